@@ -1,0 +1,193 @@
+"""Named inputs and their joint distribution."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from .._errors import as_real, known, listing, require
+from .distribution import Distribution
+from .inverted import InvertedDistribution
+
+Tree = TypeVar("Tree")
+
+
+class ScoreSource(Protocol):
+    """A sampling method, such as `MonteCarlo`, as `Inputs` sees it."""
+
+    def scores(self, dimension: int, *, key: Array) -> Array: ...
+
+
+class Inputs(eqx.Module):
+    """The uncertain inputs of a model, in the order that the model takes them.
+
+    `correlation` is the matrix of a Gaussian copula: the correlation of the normal
+    scores Φ⁻¹(F(x)). For normal inputs it equals the Pearson correlation of the inputs.
+    For others it does not; a Spearman rank correlation r corresponds to 2 sin(π r / 6).
+
+    Example:
+        >>> inputs = uq.Inputs({"load": uq.Gumbel(5, 1), "area": uq.Uniform(1, 2)})
+        >>> inputs.sample(uq.Sobol(256), key=jax.random.key(0)).shape
+        (256, 2)
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    distributions: tuple[Distribution, ...]
+    correlation: Array | None
+
+    def __init__(
+        self,
+        distributions: Mapping[str, Distribution],
+        correlation: ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(distributions, Mapping) or not distributions:
+            raise ValueError(
+                "Inputs needs at least one input, in a mapping from name to "
+                'distribution such as {"E": Normal(1e7, 1e5)}.'
+            )
+        for name, distribution in distributions.items():
+            require(isinstance(name, str), f"The input name {name!r} must be a string.")
+            if not isinstance(distribution, Distribution):
+                raise ValueError(
+                    f"Input {name!r} must be a jaxuq distribution such as Normal, got "
+                    f"{distribution!r}. Put a constant in the model instead."
+                )
+        self.names = tuple(distributions)
+        self.distributions = tuple(distributions.values())
+        self.correlation = (
+            None if correlation is None else _checked(correlation, len(self.names))
+        )
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, name: str) -> Distribution:
+        if name not in self.names:
+            raise KeyError(f"No input {name!r}; the inputs are {listing(self.names)}.")
+        return self.distributions[self.names.index(name)]
+
+    @property
+    def mean(self) -> Array:
+        """The mean of each input, of shape (d,)."""
+        return jnp.asarray([each.mean for each in self.distributions])
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation of each input, of shape (d,)."""
+        return jnp.asarray([each.std for each in self.distributions])
+
+    def from_normal(self, z: ArrayLike) -> Array:
+        """Map independent standard normal scores of shape (..., d) to the inputs."""
+        z = jnp.asarray(z, dtype=float)
+        require(
+            z.shape[-1:] == (len(self),),
+            f"z must have shape (..., {len(self)}), got {z.shape}.",
+        )
+        rows = z.reshape(-1, len(self)).T
+        return self._map(lambda each: each.from_normal)(rows).T.reshape(z.shape)
+
+    def sample(self, method: ScoreSource, *, key: Array) -> Array:
+        """All n points of a sampling method, as one array of shape (n, d).
+
+        `propagate` and `failure_probability` never store their points; prefer them for
+        large n.
+        """
+        if not hasattr(method, "scores") or isinstance(method, type):
+            raise ValueError(
+                f"method must be a sampler such as MonteCarlo(1000), got {method!r}."
+            )
+        return self._transform(method.scores(len(self), key=key))
+
+    def sampling_map(self) -> Callable[[Array], Array]:
+        """`from_normal` prepared for chunks of shape (d, chunk), one row an input."""
+        return self._map(lambda each: each.sampling_map())
+
+    @eqx.filter_jit
+    def _transform(self, scores: Array) -> Array:
+        return cast_floats(self, scores.dtype).sampling_map()(scores.T).T
+
+    def _map(
+        self, prepare: Callable[[Distribution], Callable[[Array], Array]]
+    ) -> Callable[[Array], Array]:
+        # Neighbours of one kind share one array operation, so that the time to compile
+        # does not grow with their number.
+        blocks: list[tuple[int, Callable[[Array], Array]]] = []
+        for kind, group in itertools.groupby(self.distributions, type):
+            members = list(group)
+            if issubclass(kind, InvertedDistribution):
+                blocks += [(1, prepare(each)) for each in members]
+            else:
+                column = jax.tree.map(lambda *v: jnp.stack(v)[:, None], *members)
+                blocks.append((len(members), prepare(column)))
+        factor = None if self.correlation is None else _factor(self.correlation)
+
+        def transform(z: Array) -> Array:
+            if factor is not None:
+                z = jnp.matmul(factor, z, precision="highest")
+            rows, start = [], 0
+            for count, function in blocks:
+                rows.append(function(z[start : start + count]))
+                start += count
+            return jnp.concatenate(rows)
+
+        return transform
+
+
+def cast_floats(tree: Tree, dtype: DTypeLike) -> Tree:
+    """The pytree with every floating-point array in the given precision."""
+    return jax.tree.map(
+        lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree
+    )
+
+
+def require_inputs(inputs: Any) -> None:
+    """Refuse anything but `Inputs`."""
+    if not isinstance(inputs, Inputs):
+        raise ValueError(
+            f"inputs must be a jaxuq.Inputs, got {type(inputs).__name__}. Write "
+            'Inputs({"name": distribution, ...}).'
+        )
+
+
+def _factor(matrix: Array) -> Array:
+    """The Cholesky factor, by array operations so that it exports without a library."""
+    matrix = (jnp.asarray(matrix) + matrix.T) / 2
+    index = jnp.arange(len(matrix))
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        column = jnp.where(index >= j, rest[j], 0) / jnp.sqrt(rest[j, j])
+        return rest - column[:, None] * column, column
+
+    valid = jnp.all(jnp.abs(jnp.diagonal(matrix) - 1) < 1e-3)
+    return jax.lax.scan(eliminate, matrix, index)[1].T + jnp.where(valid, 0, jnp.nan)
+
+
+def _checked(correlation: ArrayLike, size: int) -> Array:
+    matrix = as_real(correlation, "correlation")
+    require(
+        matrix.shape == (size, size),
+        f"correlation must have shape ({size}, {size}), a row and a column for each "
+        f"input; got {matrix.shape}.",
+    )
+    if (values := known(matrix)) is not None:
+        require(np.isfinite(values), "correlation must not hold NaN or infinity.")
+        require(np.abs(values - values.T) < 1e-6, "correlation must be symmetric.")
+        require(
+            np.abs(np.diag(values) - 1) < 1e-6,
+            "correlation must have ones on its diagonal. Divide a covariance matrix by "
+            "the standard deviations first.",
+        )
+        least = np.linalg.eigvalsh(values)[0]
+        require(
+            least > 1e-12,
+            f"correlation is not positive definite: its least eigenvalue is {least:.3g}"
+            ". Weaken the correlations that contradict each other, or drop an input "
+            "that the others determine.",
+        )
+    return matrix

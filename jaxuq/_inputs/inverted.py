@@ -1,0 +1,108 @@
+"""Distributions whose quantile is found by iteration, and tabulated for sampling."""
+
+import abc
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .distribution import Distribution
+from .special import normal_tails
+
+_REACH = 10.0
+_PIECES = 128
+_TERMS = 10
+
+
+class InvertedDistribution(Distribution):
+    """A distribution with a log-concave density in some coordinate v(x).
+
+    Both log tails are then concave in v, so Newton's method converges from any start.
+    """
+
+    @abc.abstractmethod
+    def _coordinate(self, x: Array) -> Array:
+        """v(x), increasing."""
+
+    @abc.abstractmethod
+    def _value(self, v: Array) -> Array:
+        """x(v)."""
+
+    @abc.abstractmethod
+    def _log_weight(self, v: Array) -> Array:
+        """The log density of v."""
+
+    @abc.abstractmethod
+    def _log_tails(self, v: Array) -> tuple[Array, Array]:
+        """log P(V < v) and log P(V > v)."""
+
+    @abc.abstractmethod
+    def _search(self, p: Array, q: Array) -> tuple[Array, Array, Array]:
+        """A first guess for the quantile in v, and a lower and an upper limit."""
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        log_p, log_q = self._log_tails(self._coordinate(x))
+        return jnp.exp(log_p), jnp.exp(log_q)
+
+    def _quantile(self, p: Array, q: Array) -> Array:
+        return self._value(self._solve(p, q))
+
+    def _solve(self, p: Array, q: Array) -> Array:
+        low = p < q
+        target = jnp.log(jnp.where(low, p, q))
+        start, least, most = lax.stop_gradient(self._search(p, q))
+        eps = jnp.finfo(p.dtype).eps
+
+        def residual(v: Array) -> Array:
+            return jnp.where(low, *self._log_tails(v)) - target
+
+        def newton(function: Callable[[Array], Array], v: Array) -> Array:
+            def step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+                v, _, count = state
+                miss = function(v)
+                move = miss * jnp.exp(miss + target - self._log_weight(v))
+                move = jnp.where(jnp.isfinite(move), jnp.where(low, -move, move), 0)
+                new = jnp.clip(v + move, least, most)
+                busy = (jnp.abs(miss) > eps**0.5) & (jnp.abs(new - v) > eps * abs(v))
+                return new, busy.any(), count + 1
+
+            state = (v, jnp.array(True), 0)
+            return lax.while_loop(lambda s: s[1] & (s[2] < 100), step, state)[0]
+
+        start = jnp.clip(jnp.broadcast_to(start, p.shape), least, most).astype(p.dtype)
+        return lax.custom_root(
+            residual, start, newton, lambda slope, y: y / slope(jnp.ones_like(y))
+        )
+
+    def sampling_map(self) -> Callable[[Array], Array]:
+        """Piecewise Chebyshev interpolation of v(z), so that sampling needs no search.
+
+        Where the last coefficients show that the table is too coarse, as they do for
+        extreme shapes, each sample is solved for after all.
+        """
+        dtype = jnp.result_type(self.mean)
+        nodes = np.polynomial.chebyshev.chebpts1(_TERMS)
+        scores = (2 * np.arange(_PIECES) + 1 + nodes[:, None]) / _PIECES - 1
+        values = self._solve(*normal_tails(jnp.asarray(_REACH * scores, dtype)))
+        analysis = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, _TERMS - 1))
+        table = jnp.matmul(analysis.astype(dtype), values, precision="highest")
+        eps = jnp.finfo(dtype).eps
+        allowed = 8 * eps**0.5 * jnp.abs(table[1]) + 64 * eps * jnp.abs(table[0])
+        accurate = jnp.all(jnp.abs(table[-2:]) <= allowed)
+        poison = self._poison()
+
+        def interpolate(z: Array) -> Array:
+            position = (z + _REACH) * (_PIECES / (2 * _REACH))
+            piece = jnp.clip(position.astype(jnp.int32), 0, _PIECES - 1)
+            t = 2 * (position - piece) - 1
+            rows = [row.at[piece].get(mode="promise_in_bounds") for row in table]
+            first, second = rows[-1], jnp.zeros_like(z)
+            for row in rows[-2:0:-1]:
+                first, second = row + 2 * t * first - second, first
+            return rows[0] + t * first - second
+
+        def solve(z: Array) -> Array:
+            return self._solve(*normal_tails(z))
+
+        return lambda z: self._value(lax.cond(accurate, interpolate, solve, z)) + poison

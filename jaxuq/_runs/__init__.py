@@ -1,0 +1,1 @@
+"""Solver runs: making them and holding them."""

@@ -1,0 +1,87 @@
+"""A table of finished runs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._errors import as_real, require
+from ..designs._design import checked_points, refuse_rows
+
+# Mesh sizes this close, relatively, differ by rounding and are one mesh.
+SAME_MESH = 1e-9
+
+
+class Runs(eqx.Module):
+    """The inputs, outputs and mesh sizes of finished solver runs.
+
+    An output may be NaN, to record a run that failed. `fit` refuses such runs.
+
+    Attributes:
+        x: The inputs, of shape (n, d). A 1-D array is taken as n values of one input.
+        y: The outputs, of shape (n,) or (n, m).
+        h: The mesh size of each run, of shape (n,), or None.
+        names: The name of each input, or None.
+
+    Example:
+        >>> runs = uq.Runs([1, 2, 3], [1.1, 4.1, 9.4], [0.1, 0.1, 0.2])
+        >>> len(runs.select(runs.h == 0.1))
+        2
+    """
+
+    x: Array
+    y: Array
+    h: Array | None
+    names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        h: ArrayLike | None = None,
+        *,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self.x, self.h, self.names = checked_points(x, h, names)
+        self.y = as_real(y, "y")
+        n = len(self.x)
+        require(
+            self.y.ndim in (1, 2) and len(self.y) == n and self.y.size > 0,
+            f"y must have shape ({n},) or ({n}, outputs), one row for each row of x; "
+            f"got {self.y.shape}.",
+        )
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def select(self, rows: Any) -> "Runs":
+        """The runs at these indices, or where this mask is true."""
+        h = None if self.h is None else self.h[rows]
+        return Runs(self.x[rows], self.y[rows], h, names=self.names)
+
+    def finite(self) -> "Runs":
+        """The runs whose outputs are all finite."""
+        return self.select(np.isfinite(self.y).reshape(len(self), -1).all(axis=1))
+
+
+def require_usable(runs: Any) -> None:
+    """Refuse anything but `Runs` with finite outputs."""
+    if not isinstance(runs, Runs):
+        raise ValueError(
+            f"runs must come from evaluate or Runs(x, y, h), got {type(runs).__name__}."
+        )
+    refuse_rows(
+        ~(abs(runs.y) < np.inf),
+        "y is NaN or infinite in {}. Run the solver there again, or use runs.finite() "
+        "if you know that it did not fail for being near the failure region.",
+    )
+
+
+def meshes(h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct mesh sizes from fine to coarse, and each run's index among them."""
+    sizes = np.unique(h)
+    sizes = sizes[np.r_[True, np.diff(sizes) > SAME_MESH * sizes[1:]]]
+    return sizes, np.searchsorted(sizes, h, side="right") - 1

@@ -1,0 +1,1 @@
+"""Point streams, the one chunked loop, and mergeable summaries."""

@@ -1,0 +1,55 @@
+"""Independent points."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from .bits import signed_tail, threefry
+from .sampler import Sampler, Stream
+
+
+class MonteCarlo(Sampler):
+    """n independent points, at most 2^40, with exact binomial intervals.
+
+    Each coordinate is a 64-bit hash of the key, the point's index and the input's
+    index, so the tails reach to about 9 standard deviations. `Sobol` is usually more
+    accurate for the same n.
+
+    Args:
+        n: The number of points.
+        dtype: float32 or float64. The default is JAX's default float.
+        chunk_size: Points evaluated at once, a power of two. Lower it for a model that
+            needs much memory. It does not change the points.
+        devices: The devices to share the work between. The default is all local ones.
+    """
+
+    most_per_replicate: ClassVar[int] = 2**40
+
+    def __init__(
+        self,
+        n: int,
+        *,
+        dtype: DTypeLike | None = None,
+        chunk_size: int | None = None,
+        devices: Sequence[Any] | None = None,
+    ) -> None:
+        self._set(n, 1, dtype, chunk_size, devices)
+
+    def _stream(
+        self, seed: Array, dimension: int, chunk: int, sizes: np.ndarray
+    ) -> Stream:
+        shift = chunk.bit_length() - 1
+
+        def tails(replicate: Array, number: Array) -> Array:
+            position = lax.iota(jnp.uint32, dimension * chunk)
+            low = (number << shift) | (position & (chunk - 1))
+            # The index's bits above 32 share the second word with the input's index.
+            high = (number >> (32 - shift) << 16) | (position >> shift)
+            whole, fraction = threefry(seed, low, high)
+            return signed_tail(whole, fraction, 2.0**-31, self.precision)
+
+        return tails

@@ -1,0 +1,133 @@
+"""What the three point streams share: their size, and how it is cut into chunks."""
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from .._errors import as_count, require, require_float64
+from .._inputs.special import normal_score
+from .bits import require_key, seed_of
+from .stages import stage, tuned_jit
+
+MOST_INPUTS = 21_201
+MOST_STORED = 2**31
+
+# From a replicate's number and a chunk's, to the d * chunk values of that chunk.
+Stream = Callable[[Array, Array], Array]
+
+
+class Sampler(eqx.Module):
+    """A method of n points. A point depends only on the key and its index."""
+
+    n: int = eqx.field(static=True)
+    replicates: int = eqx.field(static=True)
+    dtype: np.dtype | None = eqx.field(static=True)
+    chunk_size: int | None = eqx.field(static=True)
+    devices: tuple[Any, ...] | None = eqx.field(static=True)
+
+    most_per_replicate: ClassVar[int] = 2**30
+
+    def __init__(
+        self,
+        n: int,
+        *,
+        replicates: int = 16,
+        dtype: DTypeLike | None = None,
+        chunk_size: int | None = None,
+        devices: Sequence[Any] | None = None,
+    ) -> None:
+        self._set(
+            n, as_count(replicates, "replicates", 2, 4096), dtype, chunk_size, devices
+        )
+
+    def _set(
+        self, n: int, replicates: int, dtype: Any, chunk_size: int | None, devices: Any
+    ) -> None:
+        self.n = as_count(n, "n", most=replicates * self.most_per_replicate)
+        self.replicates = min(replicates, self.n)
+        self.dtype = None if dtype is None else np.dtype(dtype)
+        require(
+            dtype is None or self.dtype in (np.float32, np.float64),
+            f"dtype must be float32 or float64, got {self.dtype}.",
+        )
+        if chunk_size is not None:
+            chunk_size = as_count(chunk_size, "chunk_size", 2, 2**22)
+            require(
+                chunk_size.bit_count() == 1,
+                f"chunk_size must be a power of two, got {chunk_size}.",
+            )
+        self.chunk_size = chunk_size
+        self.devices = None if devices is None else tuple(devices)
+        require(self.devices != (), "devices must name at least one device.")
+
+    @abc.abstractmethod
+    def _stream(
+        self, seed: Array, dimension: int, chunk: int, sizes: np.ndarray
+    ) -> Stream:
+        """Do the work that all chunks share, and return the stream of signed tails."""
+
+    @property
+    def precision(self) -> np.dtype:
+        """The dtype of the points: `dtype` if given, else JAX's default float."""
+        if self.dtype == np.float64:
+            require_float64("Sampling with dtype=float64")
+        return np.dtype(self.dtype or jnp.result_type(float))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of points in each replicate."""
+        base, extra = divmod(self.n, self.replicates)
+        return base + (np.arange(self.replicates) < extra)
+
+    def chunk(self, dimension: int, size: int) -> int:
+        """The number of points drawn at once from a replicate of this size."""
+        require(
+            dimension <= MOST_INPUTS,
+            f"Sampling takes at most {MOST_INPUTS:,} inputs, got {dimension:,}.",
+        )
+        # A chunk should fit in cache, and the last one should not be mostly padding.
+        best = 2 ** int(math.log2(min(2**15, max(2**18 / dimension, 64))))
+        chunk = min(self.chunk_size or best, max(1 << (size - 1).bit_length(), 2))
+        while not self.chunk_size and chunk > 1024 and -size % chunk > size / 16:
+            chunk //= 2
+        return chunk
+
+    def draw(self, key: Array, dimension: int, chunk: int, sizes: np.ndarray) -> Stream:
+        """The stream of normal scores of shape (d, chunk), for replicates of these sizes."""
+        stream = self._stream(seed_of(key), dimension, chunk, sizes)
+
+        def scores(replicate: Array, number: Array) -> Array:
+            # A flat array divides evenly between threads, whatever the dimension.
+            flat = stage(
+                lambda: stream(replicate, number.astype(jnp.uint32)), number
+            ).ravel()
+            return stage(lambda: normal_score(flat), number).reshape(dimension, chunk)
+
+        return scores
+
+    def scores(self, dimension: int, *, key: Array) -> Array:
+        """One set of n points in standard normal space, of shape (n, dimension)."""
+        require_key(key)
+        require(
+            self.n * dimension <= MOST_STORED and self.n <= self.most_per_replicate,
+            f"{self.n:,} points of {dimension} inputs are too many to store; the limit "
+            "is 2^31 numbers. propagate and failure_probability store none.",
+        )
+        return _all_scores(self, dimension, key)
+
+
+@tuned_jit
+def _all_scores(method: Sampler, dimension: int, key: Array) -> Array:
+    chunk = method.chunk(dimension, method.n)
+    draw = method.draw(key, dimension, chunk, np.array([method.n]))
+    numbers = jnp.arange(-(-method.n // chunk), dtype=jnp.int32)
+    chunks = lax.map(lambda number: draw(jnp.int32(0), number).T, numbers)
+    return jax.lax.collapse(chunks, 0, 2)[: method.n]

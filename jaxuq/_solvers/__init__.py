@@ -1,0 +1,1 @@
+"""Least squares, root finding and polynomial terms, shared by all."""

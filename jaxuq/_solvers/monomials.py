@@ -1,0 +1,75 @@
+"""Polynomials in several variables.
+
+A monomial is a sorted tuple of variable indices: () is 1, and (0, 0, 2) is x0² x2.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Monomial = tuple[int, ...]
+
+# Up to this many terms, straight-line code that XLA fuses beats a matrix product.
+_MOST_UNROLLED = 64
+
+
+def count_monomials(dimension: int, degree: int) -> int:
+    """The number of monomials up to a total degree."""
+    return math.comb(dimension + degree, degree)
+
+
+@functools.cache
+def monomials(dimension: int, degree: int) -> tuple[Monomial, ...]:
+    """All monomials up to a total degree, lowest degree first."""
+    return tuple(
+        term
+        for each in range(degree + 1)
+        for term in itertools.combinations_with_replacement(range(dimension), each)
+    )
+
+
+def monomial_name(term: Monomial, names: Sequence[str]) -> str:
+    """A monomial as text, such as "E^2*L". The constant is the empty string."""
+    powers = {i: term.count(i) for i in term}
+    return "*".join(names[i] + f"^{k}" * (k > 1) for i, k in powers.items())
+
+
+def monomial_values(x: Any, degree: int) -> Any:
+    """Every monomial at points of shape (..., d), for NumPy or JAX arrays."""
+    xp, dimension = x.__array_namespace__(), x.shape[-1]
+    terms = monomials(dimension, degree)
+    index = np.array([t + (dimension,) * (max(degree, 1) - len(t)) for t in terms])
+    padded = xp.concatenate([x, xp.ones_like(x[..., :1])], axis=-1)
+    return math.prod(padded[..., column] for column in index.T)
+
+
+def polynomial(coefficients: Array, x: Array, degree: int) -> Array:
+    """`monomial_values(x, degree) @ coefficients` at one point, fast under `vmap`."""
+    dimension = len(x)
+    terms = monomials(dimension, degree)
+    if len(terms) <= _MOST_UNROLLED:
+        position = {term: i for i, term in enumerate(terms)}
+
+        def horner(term: Monomial) -> Array:
+            total = coefficients[position[term]]
+            if len(term) < degree:
+                for i in range(term[-1] if term else 0, dimension):
+                    total = total + x[i] * horner((*term, i))
+            return total
+
+        return horner(())
+    if degree != 2:
+        return jnp.matmul(monomial_values(x, degree), coefficients, precision="highest")
+    square = jnp.zeros(
+        (dimension, dimension, *coefficients.shape[1:]), coefficients.dtype
+    )
+    square = square.at[np.triu_indices(dimension)].set(coefficients[dimension + 1 :])
+    inner = jnp.einsum("ij...,j->i...", square, x, precision="highest")
+    column = x.reshape(-1, *[1] * (coefficients.ndim - 1))
+    return coefficients[0] + (column * (inner + coefficients[1 : dimension + 1])).sum(0)

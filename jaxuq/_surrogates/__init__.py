@@ -1,0 +1,1 @@
+"""Surfaces over inputs and mesh size, their diagnostics, and their files."""

@@ -1,0 +1,15 @@
+"""Where to run the solver. Every function returns a `Design`."""
+
+from ._classical import box_behnken, central_composite
+from ._design import Design
+from ._latin import latin_hypercube
+from ._selection import effective_independence, subset_selection
+
+__all__ = [
+    "Design",
+    "box_behnken",
+    "central_composite",
+    "effective_independence",
+    "latin_hypercube",
+    "subset_selection",
+]

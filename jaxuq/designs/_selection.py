@@ -1,0 +1,170 @@
+"""Designs that pick the most informative runs from a set of candidates."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.linalg
+from jax.typing import ArrayLike
+
+from .._errors import as_count, as_positive, require
+from .._inputs.inputs import Inputs, require_inputs
+from .._solvers.monomials import count_monomials, monomial_values
+from ._classical import box_behnken_levels
+from ._design import Design, coarse_to_fine, decode, refuse_rows
+
+MOST_CANDIDATES = 10_000
+_MOST_TERMS = 600
+
+
+def effective_independence(
+    inputs: Inputs,
+    n: int | None = None,
+    *,
+    mesh_sizes: Sequence[float] | None = None,
+    candidates: Design | ArrayLike | None = None,
+    degree: int = 2,
+    order: float = 2,
+    spread: float = 2.0,
+) -> Design:
+    """Kammer's effective independence: drop the candidate of least leverage until n stay.
+
+    Each step keeps the determinant of the information matrix as large as it can be.
+
+    Args:
+        inputs: The inputs. Candidates must lie in their support.
+        n: The number of runs. The default is one and a half times the number of terms.
+        mesh_sizes: Every candidate is offered on each of these meshes.
+        candidates: Points of shape (k, d), or a `Design`; at most 10,000 with their
+            meshes. The default is the three-level grid up to six inputs, and above
+            that the Box-Behnken and axial points.
+        degree, order: The surface to design for, as in `Richardson`, with one term in h
+            for each mesh after the first.
+        spread: The half-width of the default candidates, in standard deviations.
+    """
+    return _select(_eliminate, inputs, n, mesh_sizes, candidates, degree, order, spread)
+
+
+def subset_selection(
+    inputs: Inputs,
+    n: int | None = None,
+    *,
+    mesh_sizes: Sequence[float] | None = None,
+    candidates: Design | ArrayLike | None = None,
+    degree: int = 2,
+    order: float = 2,
+    spread: float = 2.0,
+) -> Design:
+    """Pick one run for each term by pivoted QR, then add those that are worst predicted.
+
+    It builds up where `effective_independence` prunes, so it is quicker when there are
+    many candidates. The arguments are the same.
+    """
+    return _select(_pivot, inputs, n, mesh_sizes, candidates, degree, order, spread)
+
+
+def _first_greatest(scores: np.ndarray) -> int:
+    # Symmetric candidates tie, and rounding must not let the units break the tie.
+    return int(np.argmax(scores >= scores.max() - 1e-9))
+
+
+def _eliminate(basis: np.ndarray, n: int) -> np.ndarray:
+    inverse, leverage = np.eye(basis.shape[1]), np.sum(basis**2, axis=1)
+    for _ in range(len(basis) - n):
+        worst = _first_greatest(-leverage)
+        direction = inverse @ basis[worst] / np.sqrt(1 - leverage[worst])
+        inverse += np.outer(direction, direction)
+        leverage += (basis @ direction) ** 2
+        leverage[worst] = np.inf
+    return np.flatnonzero(np.isfinite(leverage))
+
+
+def _pivot(basis: np.ndarray, n: int) -> np.ndarray:
+    chosen, rest = [], basis.copy()
+    for _ in range(basis.shape[1]):
+        chosen.append(_first_greatest(np.sum(rest**2, axis=1)))
+        direction = rest[chosen[-1]] / np.linalg.norm(rest[chosen[-1]])
+        rest -= np.outer(rest @ direction, direction)
+    inverse = np.linalg.inv(basis[chosen].T @ basis[chosen])
+    variance = np.sum(basis @ inverse * basis, axis=1)
+    while len(chosen) < n:
+        variance[chosen] = -np.inf
+        chosen.append(best := _first_greatest(variance))
+        direction = inverse @ basis[best] / np.sqrt(1 + variance[best])
+        inverse -= np.outer(direction, direction)
+        variance -= (basis @ direction) ** 2
+    return np.sort(chosen)
+
+
+def _candidates(
+    inputs: Inputs,
+    candidates: Design | ArrayLike | None,
+    mesh_sizes: Sequence[float] | None,
+    degree: int,
+    spread: float,
+) -> tuple[np.ndarray, np.ndarray | None]:
+    d = len(inputs)
+    if candidates is None:
+        levels = np.linspace(-1, 1, max(degree + 1, 3))
+        if len(levels) ** d <= 1300:
+            coded = np.array(list(itertools.product(levels, repeat=d)))
+        else:
+            coded = np.vstack([box_behnken_levels(d), np.eye(d), -np.eye(d)])
+        candidates = decode(inputs, coded, spread)
+    design = candidates if isinstance(candidates, Design) else Design(candidates)
+    x, h = np.asarray(design.x), design.h
+    require(x.shape[1] == d, f"candidates must have shape (k, {d}), got {x.shape}.")
+    lower, upper = np.array([each.support for each in inputs.distributions]).T
+    refuse_rows(
+        (x < lower) | (x > upper), "Candidate {} is outside the inputs' support."
+    )
+    if mesh_sizes is None:
+        return x, None if h is None else np.asarray(h)
+    require(h is None, "The candidates have mesh sizes already; leave out mesh_sizes.")
+    sizes = coarse_to_fine(mesh_sizes)
+    return np.tile(x, (len(sizes), 1)), np.repeat(sizes, len(x))
+
+
+def _select(
+    choose: Callable[[np.ndarray, int], np.ndarray],
+    inputs: Inputs,
+    n: int | None,
+    mesh_sizes: Sequence[float] | None,
+    candidates: Design | ArrayLike | None,
+    degree: int,
+    order: float,
+    spread: float,
+) -> Design:
+    require_inputs(inputs)
+    degree, order = as_count(degree, "degree"), as_positive(order, "order")
+    require(
+        count_monomials(len(inputs), degree) <= _MOST_TERMS,
+        f"Degree {degree} in {len(inputs)} inputs is over the limit of {_MOST_TERMS} "
+        "terms for choosing among candidates. Use box_behnken or latin_hypercube.",
+    )
+    x, h = _candidates(inputs, candidates, mesh_sizes, degree, spread)
+    require(
+        len(x) <= MOST_CANDIDATES,
+        f"{len(x):,} candidates are over the limit of {MOST_CANDIDATES:,}. Thin them.",
+    )
+    coded = (x - np.asarray(inputs.mean)) / np.asarray(inputs.std)
+    columns = [monomial_values(coded, degree)]
+    if h is not None:
+        power = (h / h.max())[:, None] ** order
+        for k in range(1, len(set(h))):
+            columns.append(monomial_values(coded, int(k == 1)) * power**k)
+    matrix = np.hstack(columns)
+    terms = matrix.shape[1]
+    basis = scipy.linalg.orth(matrix, rcond=1e-10)
+    require(
+        basis.shape[1] == terms,
+        f"The candidates are rank-deficient: they determine {basis.shape[1]} of "
+        f"{terms} terms. Add candidates at more levels, or lower degree.",
+    )
+    n = min(-(-3 * terms // 2), len(x)) if n is None else as_count(n, "n")
+    require(
+        terms <= n <= len(x),
+        f"n must lie between the {terms} terms and the {len(x)} candidates, got {n}.",
+    )
+    rows = choose(basis, n)
+    return Design(x[rows], None if h is None else h[rows], names=inputs.names)
