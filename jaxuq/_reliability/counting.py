@@ -1,9 +1,11 @@
 """A failure probability as the share of samples that fail."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._sampling.binomial import proportion
@@ -16,25 +18,49 @@ from .estimate import Estimate
 _MOST_COMPARED = 64
 
 
-def _beyond(y: Array, masks: Array, threshold: Array, above: bool) -> Array:
-    """Count y >= threshold, or y < threshold, under each mask.
+def _count_together(*masks: Array) -> Array:
+    """Count up to four masks along their last axis, in one pass.
 
-    y has shape (outputs, chunk), masks (masks, outputs, chunk), and threshold
-    (thresholds, outputs). The counts have shape (masks, thresholds, outputs).
+    XLA would evaluate the model again for each separate count. So each mask gets a byte
+    of one word, and the words are added in groups too small to overflow a byte.
     """
-    if len(threshold) <= _MOST_COMPARED:
-        hit = y >= threshold[..., None] if above else y < threshold[..., None]
-        return jnp.stack([jnp.sum(hit & m, axis=-1, dtype=jnp.int32) for m in masks])
+    shifts = 8 * np.arange(len(masks), dtype=np.uint32)
+    word = sum(m.astype(jnp.uint32) << s for m, s in zip(masks, shifts, strict=True))
+    size = jnp.shape(word)[-1]
+    groups = jnp.reshape(word, (*jnp.shape(word)[:-1], -1, min(size, 32)))
+    sums = groups.sum(-1, dtype=jnp.uint32)
+    return jnp.stack([(sums >> s & 255).sum(-1, dtype=jnp.uint32) for s in shifts])
 
-    def one_output(y: Array, masks: Array, threshold: Array) -> Array:
-        order = jnp.argsort(threshold)
-        rank = jnp.searchsorted(threshold[order], y, side="right")
-        bins = jnp.zeros((len(masks), len(order) + 1), jnp.int32)
-        below = bins.at[:, rank].add(masks.astype(jnp.int32)).cumsum(-1, jnp.int32)
-        counts = below[:, -1:] - below[:, :-1] if above else below[:, :-1]
-        return jnp.zeros_like(counts).at[:, order].set(counts)
 
-    return jax.vmap(one_output, (0, 1, 1), -1)(y, masks, threshold)
+def _count_sorted(y: Array, masks: Array, limits: Array, above: bool) -> Array:
+    """Count y >= limit, or y < limit, under each mask, for one output."""
+    order = jnp.argsort(limits)
+    rank = jnp.searchsorted(limits[order], y, side="right")
+    bins = jnp.zeros((len(masks), len(order) + 1), jnp.uint32)
+    below = bins.at[:, rank].add(masks.astype(jnp.uint32)).cumsum(-1, jnp.uint32)
+    counts = below[:, -1:] - below[:, :-1] if above else below[:, :-1]
+    return jnp.zeros_like(counts).at[:, order].set(counts)
+
+
+def _count(y: Array, valid: Array, outside: Array, limits: dict[bool, Array]) -> Array:
+    """Count failures, those of them that are outside, NaNs, and all points outside.
+
+    y has shape (outputs, chunk). `limits` maps "is an upper limit" to thresholds of
+    shape (k, outputs). The counts have shape (4, k, outputs).
+    """
+    nan, outside = valid & jnp.isnan(y), valid & outside
+    if len(next(iter(limits.values()))) <= _MOST_COMPARED:
+        hit = jnp.array(False)
+        for above, limit in limits.items():
+            hit |= valid & (y >= limit[..., None] if above else y < limit[..., None])
+        return _count_together(hit, hit & outside, nan, outside)
+    masks = jnp.stack([valid & ~nan, outside & ~nan])
+    hits = sum(
+        jax.vmap(partial(_count_sorted, above=above), (0, 1, 1), -1)(y, masks, limit)
+        for above, limit in limits.items()
+    )
+    rest = jnp.broadcast_to(_count_together(nan, outside)[:, None], jnp.shape(hits))
+    return jnp.concatenate([jnp.asarray(hits), rest])
 
 
 def _shape(output: tuple[int, ...], *thresholds: Array | None) -> tuple[int, ...]:
@@ -64,25 +90,17 @@ def count_failures(
     def summarise(chunk: Chunk) -> tuple[Any, Any]:
         shape = _shape(chunk.y.shape[:-1], *limits)
         y = jnp.atleast_2d(counted(chunk.y, quantity))
-        nan = jnp.isnan(y)
-        masks = (chunk.valid & ~nan)[None]
-        if chunk.outside is not None:
-            masks = jnp.concatenate([masks, masks & chunk.outside])
-        counts = sum(
-            _beyond(y, masks, jnp.broadcast_to(t, shape).reshape(-1, len(y)), is_above)
-            for t, is_above in zip(limits, (False, True), strict=True)
-            if t is not None
-        )
-        counts = jnp.reshape(counts, (len(masks), *shape))
-        missing = (nan & chunk.valid).reshape(chunk.y.shape)
-        apart = (Count.of(counts[0]), Count.where(missing))
-        if chunk.outside is None:
-            return apart, None
-        return apart, (Count.where(chunk.outside & chunk.valid), Count.of(counts[1]))
+        rows = {
+            is_above: jnp.broadcast_to(limit, shape).reshape(-1, len(y))
+            for is_above, limit in zip((False, True), limits, strict=True)
+            if limit is not None
+        }
+        outside = jnp.array(False) if chunk.outside is None else chunk.outside
+        counts = _count(y, chunk.valid, outside, rows).reshape(4, *shape)
+        return Count.of(counts), None
 
-    (failed, missing), outside = loop.run(summarise)
-    sure = failed.value
-    unsure = jax.vmap(lambda row: jnp.broadcast_to(row, sure.shape[1:]))(missing.value)
+    counts = loop.run(summarise)[0].value
+    sure, sure_outside, unsure, outside = jnp.moveaxis(counts, 1, 0)
     errors, (lower, upper) = proportion(
         jnp.stack([sure, sure + unsure], axis=1), loop.method.sizes, confidence
     )
@@ -96,10 +114,15 @@ def count_failures(
         value=(sure + unsure).sum(0) / n + poison,
         std_error=errors[1] + poison,
         interval=(lower[0] + poison, upper[1] + poison),
-        nan_count=missing.value.sum(0),
-        outside_share=outside and outside[0].value / n,
-        outside_failure_share=outside
-        and outside[1].value / jnp.maximum(sure.sum(0), 1),
+        nan_count=unsure.sum(0),
+        outside_share=outside.sum(0).ravel()[0] / n if loop.has_region else None,
+        outside_failure_share=(
+            sure_outside.sum(0) / jnp.maximum(sure.sum(0), 1)
+            if loop.has_region
+            else None
+        ),
+        below=below,
+        above=above,
         model_calls=loop.method.n,
         confidence=confidence,
     )

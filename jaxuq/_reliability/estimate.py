@@ -23,6 +23,7 @@ class Estimate(eqx.Module):
             fitted, or None for any other model.
         outside_failure_share: The same share among the failures. Near 1, the answer
             rests on extrapolation.
+        below, above: The limits that were asked for, or None.
         model_calls: The number of points.
         confidence: The level of the interval.
     """
@@ -33,6 +34,8 @@ class Estimate(eqx.Module):
     nan_count: Array
     outside_share: Array | None
     outside_failure_share: Array | None
+    below: Array | None
+    above: Array | None
     model_calls: int = eqx.field(static=True)
     confidence: float = eqx.field(static=True)
 

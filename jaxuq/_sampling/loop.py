@@ -48,7 +48,8 @@ class Loop:
         )
         self._draw = method.draw(key, len(inputs), self.chunk, method.sizes)
         self._transform = cast_floats(inputs, method.precision).sampling_map()
-        self._model = cast_floats(model, method.precision)
+        self._model: Any = cast_floats(model, method.precision)
+        self.has_region = hasattr(model, "outside")
         self._batched = jax.jit(jax.vmap(self._call, in_axes=1, out_axes=-1))
 
     def _call(self, x: Array) -> Array:
@@ -77,11 +78,10 @@ class Loop:
         bonus = replicate < extra
         x = self._transform(self._draw(replicate, number))
         count = jnp.where(number < full, self.chunk, rest + bonus.astype(jnp.int32))
-        outside = getattr(self._model, "outside", None)
         return Chunk(
             self._batched(x),
             lax.iota(jnp.int32, self.chunk) < count,
-            None if outside is None else jax.vmap(outside, in_axes=1)(x),
+            jax.vmap(self._model.outside, 1)(x) if self.has_region else None,
         )
 
     def run(self, summarise: Callable[[Chunk], tuple[Any, Any]]) -> tuple[Any, Any]:

@@ -94,7 +94,9 @@ class Sampler(eqx.Module):
             f"Sampling takes at most {MOST_INPUTS:,} inputs, got {dimension:,}.",
         )
         # A chunk should fit in cache, and the last one should not be mostly padding.
-        best = 2 ** int(math.log2(min(2**15, max(2**18 / dimension, 64))))
+        # An accelerator needs far more points than that to keep it busy.
+        numbers = 2**17 if jax.default_backend() == "cpu" else 2**22
+        best = 2 ** int(math.log2(max(numbers / max(dimension, 4), 64)))
         chunk = min(self.chunk_size or best, max(1 << (size - 1).bit_length(), 2))
         while not self.chunk_size and chunk > 1024 and -size % chunk > size / 16:
             chunk //= 2

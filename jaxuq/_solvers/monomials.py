@@ -11,12 +11,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+from .unrolled import MOST_UNROLLED
 
 Monomial = tuple[int, ...]
-
-# Up to this many terms, straight-line code that XLA fuses beats a matrix product.
-_MOST_UNROLLED = 64
 
 
 def count_monomials(dimension: int, degree: int) -> int:
@@ -53,7 +52,7 @@ def polynomial(coefficients: Array, x: Array, degree: int) -> Array:
     """`monomial_values(x, degree) @ coefficients` at one point, fast under `vmap`."""
     dimension = len(x)
     terms = monomials(dimension, degree)
-    if len(terms) <= _MOST_UNROLLED:
+    if len(terms) <= MOST_UNROLLED:
         position = {term: i for i, term in enumerate(terms)}
 
         def horner(term: Monomial) -> Array:
@@ -70,6 +69,9 @@ def polynomial(coefficients: Array, x: Array, degree: int) -> Array:
         (dimension, dimension, *coefficients.shape[1:]), coefficients.dtype
     )
     square = square.at[np.triu_indices(dimension)].set(coefficients[dimension + 1 :])
-    inner = jnp.einsum("ij...,j->i...", square, x, precision="highest")
-    column = x.reshape(-1, *[1] * (coefficients.ndim - 1))
-    return coefficients[0] + (column * (inner + coefficients[1 : dimension + 1])).sum(0)
+    inner = lax.dot_general(
+        square, x.astype(square.dtype), (((1,), (0,)), ((), ())), precision="highest"
+    )
+    # One input at a time: vmap would transpose the batch to broadcast a whole vector.
+    rows = (x[i] * (inner[i] + coefficients[1 + i]) for i in range(dimension))
+    return sum(rows, coefficients[0])

@@ -30,8 +30,9 @@ PROBLEMS = {
     Status.BAD_RUNS: "The runs hold NaN, infinity or h <= 0, so the coefficients are NaN.",
 }
 
+# The paper gives no limits. It accepts ratios 3% apart and rejects them at 24%.
 _SMALL_R1 = 0.1
-_SAME_RATIO = 0.05
+_SAME_RATIO = 0.1
 _CAVEAT = (
     " This check can pass on a wrong answer, since a fit with two terms in h matches "
     "three meshes by construction."

@@ -24,6 +24,7 @@ class Rational(SurfaceMethod):
         order: The solver's order of convergence q.
         numerator, denominator: The number of powers of h above and below the line.
         degree, coupling, step: As for `Richardson`.
+        refine: False keeps the linearised fit, as the paper does.
         prune, significance: As for `Polynomial`. The tests use the linearised problem.
     """
 
@@ -33,6 +34,7 @@ class Rational(SurfaceMethod):
     degree: int = eqx.field(static=True)
     coupling: tuple[int, ...] = eqx.field(static=True)
     step: float = eqx.field(static=True)
+    refine: bool = eqx.field(static=True)
     prune: bool = eqx.field(static=True)
     significance: float = eqx.field(static=True)
 
@@ -45,6 +47,7 @@ class Rational(SurfaceMethod):
         degree: int = 2,
         coupling: int | Sequence[int] = 1,
         step: float | None = None,
+        refine: bool = True,
         prune: bool = False,
         significance: float = 0.05,
     ) -> None:
@@ -54,6 +57,7 @@ class Rational(SurfaceMethod):
         self.degree = as_count(degree, "degree", 0, 30)
         self.coupling = couplings(coupling, self.numerator)
         self.step = self.order if step is None else as_positive(step, "step")
+        self.refine = bool(refine)
         self._set_pruning(prune, significance)
 
     def basis(self, dimension: int) -> Basis:

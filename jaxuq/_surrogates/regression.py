@@ -128,7 +128,12 @@ def _has_pole(basis: Basis, gammas: Array) -> Array:
 
 
 def solve(
-    basis: Basis, above: Array, below: Array, y: Array, significance: float | None
+    basis: Basis,
+    above: Array,
+    below: Array,
+    y: Array,
+    significance: float | None,
+    refine: bool,
 ) -> Solution:
     """Fit one output, pruning at this significance level if it is not None."""
     size = lax.stop_gradient(jnp.abs(y).max())
@@ -150,13 +155,16 @@ def solve(
         coefficients = least_squares(matrix, y, kept)
     if basis.denominator:
         before = jnp.sum((predictions(coefficients, above, below) - y) ** 2)
-        coefficients, converged = _refine(coefficients, kept, above, below, y)
-        after = jnp.sum((predictions(coefficients, above, below) - y) ** 2)
+        refined, converged = _refine(coefficients, kept, above, below, y)
+        after = jnp.sum((predictions(refined, above, below) - y) ** 2)
         # A gain of one residual variance is a move of one standard error.
         variance = after / jnp.maximum(len(y) - kept.sum(), 1)
         close = before - after <= variance + len(y) * (100 * ROUNDING) ** 2
+        coefficients = refined if refine else coefficients
         pole = _has_pole(basis, lax.stop_gradient(coefficients[basis.linear_size :]))
-        status |= flag(~converged, Status.NOT_CONVERGED) | flag(pole, Status.POLE)
+        status |= flag(refine & ~converged, Status.NOT_CONVERGED) | flag(
+            pole, Status.POLE
+        )
     units = jnp.where(jnp.arange(basis.size) < basis.linear_size, size, 1)
     units = jnp.where(size > 0, units, 1)
     return Solution(coefficients * units, kept, close, status)

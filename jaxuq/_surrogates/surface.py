@@ -113,8 +113,11 @@ def _fit_arrays(method: SurfaceMethod, runs: Runs) -> tuple[Array, ...]:
     lower, upper, mesh_scale = runs.x.min(0), runs.x.max(0), h.max()
     above, below = _columns(basis, runs, lower, upper, mesh_scale)
     significance = method.significance if method.prune else None
+    refine = getattr(method, "refine", True)
     y = runs.y.reshape(len(runs), -1)
-    solution = jax.vmap(lambda y: solve(basis, above, below, y, significance), 1, -1)(y)
+    solution = jax.vmap(
+        lambda y: solve(basis, above, below, y, significance, refine), 1, -1
+    )(y)
 
     condition = dependence(above)[0]
     # At each point, the continuum and the denominator must be told apart by h alone.

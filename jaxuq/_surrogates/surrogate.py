@@ -1,7 +1,6 @@
 """What every surrogate offers, and `fit`."""
 
 import abc
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 
 from .._errors import as_real, is_traced, require, require_float64
 from .._runs.runs import Runs, require_usable
+from .._solvers.unrolled import fold
 
 
 class Surrogate(eqx.Module):
@@ -57,6 +57,8 @@ class Surrogate(eqx.Module):
 
     @eqx.filter_jit
     def _broadcast(self, x: Array, h: Array | None) -> Array:
+        if x.ndim == 1 and (h is None or h.ndim == 0):
+            return self._predict(x, h)
         out = "(m)" if self.runs.y.ndim == 2 else "()"
         if h is None:
             return jnp.vectorize(self._predict, excluded={1}, signature=f"(d)->{out}")(
@@ -66,11 +68,7 @@ class Surrogate(eqx.Module):
 
     def outside(self, x: Array) -> Array:
         """Whether one point is beyond the box that the runs span."""
-        beyond = (x < self.lower) | (x > self.upper)
-        # Under vmap a short, explicit chain fuses with its neighbours; `any` does not.
-        return (
-            functools.reduce(jnp.logical_or, beyond) if len(x) <= 64 else beyond.any()
-        )
+        return fold(jnp.logical_or, (x < self.lower) | (x > self.upper))
 
     def at(self, h: ArrayLike) -> "OnMesh":
         """The surface on one mesh, as a model that still knows its fitted region."""

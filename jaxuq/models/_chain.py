@@ -19,7 +19,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_MOST_UNROLLED = 40
+from .._solvers.unrolled import fold
+
+# Longer sweeps stay loops, since unrolling them takes seconds to compile.
+_MOST_UNROLLED = 32
 _NEWTON_STEPS = 10
 
 
@@ -97,13 +100,6 @@ def _newton_step(lam: Array, c: Array, m: Array) -> Array:
     return f / df
 
 
-def _fold(operation: Any, values: Array) -> Array:
-    # Under vmap a short, explicit chain fuses with its neighbours; a reduction does not.
-    if len(values) <= _MOST_UNROLLED:
-        return functools.reduce(operation, values)
-    return operation.reduce(values)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _eigenvalue(c: Array, m: Array, mode: int) -> Array:
     eps = float(jnp.finfo(c.dtype).eps)
@@ -111,9 +107,9 @@ def _eigenvalue(c: Array, m: Array, mode: int) -> Array:
 
     # Start from the travel time along the bar, corrected for the mesh's dispersion.
     times = jnp.sqrt(c * m)
-    time = _fold(jnp.add, times)
+    time = fold(jnp.add, times)
     guess = ((mode - 0.5) * math.pi / time) ** 2
-    guess *= 1 + guess * _fold(jnp.add, times * (c * m)) / (12 * time)
+    guess *= 1 + guess * fold(jnp.add, times * (c * m)) / (12 * time)
 
     def unsettled(state: tuple[Array, Array, int]) -> Array:
         return (jnp.abs(state[1]) > tolerance) & (state[2] < _NEWTON_STEPS)
@@ -148,8 +144,8 @@ def _eigenvalue(c: Array, m: Array, mode: int) -> Array:
 
     # Otherwise bisect the whole spectrum. Under vmap this loop takes no step unless
     # some member of the batch was rejected.
-    least = 0.5 / _fold(jnp.add, c) / _fold(jnp.add, m)
-    most = 13 / _fold(jnp.minimum, c * m)
+    least = 0.5 / fold(jnp.add, c) / fold(jnp.add, m)
+    most = 13 / fold(jnp.minimum, c * m)
     bracket = (jnp.where(accepted, lam, least), jnp.where(accepted, lam, most), 0)
     low, high, _ = lax.while_loop(wide, halve, bracket)
     return (low + high) / 2

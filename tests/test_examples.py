@@ -1,0 +1,24 @@
+"""The examples run, and print the figures that the docs quote."""
+
+import re
+
+import pytest
+
+
+def test_demo(root, python):
+    printed = python(root / "examples/demo.py")
+    ratios = [float(x) for x in re.findall(r"\]\s+(\S+)", printed)]
+    assert ratios == pytest.approx([0, 0.09, 0.584, 1], abs=0.004)
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "figures"),
+    [
+        ("alvin", ["13/6 = 2.2", "1.090", "0.273"], 2),
+        ("kammer", ["15334.91", "14839.63", "36.172"], 1),
+    ],
+)
+def test_example(root, python, tmp_path, name, words, figures):
+    printed = python(root / f"examples/{name}.py", "--quick")
+    assert [word for word in words if word not in printed] == []
+    assert len(list((tmp_path / "output").glob("*.png"))) == figures

@@ -1,0 +1,109 @@
+"""The package as a whole: its imports, its layers, and the code in its docs."""
+
+import ast
+import doctest
+import re
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxuq as uq
+
+LAYERS = [
+    "_errors",
+    "_inputs",
+    "_solvers",
+    "models",
+    "_sampling",
+    "designs",
+    "_runs",
+    "_convergence",
+    "_surrogates",
+    "_reliability",
+    "_sensitivity",
+    "_intervals",
+    "_assess",
+    "plots",
+    "_app",
+]
+PUBLIC = {
+    f"{prefix}{name}": getattr(module, name)
+    for prefix, module in {
+        "": uq,
+        "designs.": uq.designs,
+        "models.": uq.models,
+        "plots.": uq.plots,
+    }.items()
+    for name in module.__all__
+}
+
+
+def test_import_is_light_and_changes_no_setting(python):
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxuq
+[getattr(jaxuq, name) for name in jaxuq.__all__]
+assert all(jax.config.values[name] == value for name, value in before.items())
+print(*sys.modules)
+"""
+    loaded = set(python("-c", script).split())
+    assert "jaxuq" in loaded
+    assert not loaded & {
+        "matplotlib",
+        "rich",
+        "typer",
+        "pydantic",
+        "jinja2",
+        "scipy.stats",
+    }
+
+
+def test_folders_import_only_from_those_above(root):
+    for path in (root / "jaxuq").glob("*/**/*.py"):
+        parts = path.relative_to(root / "jaxuq").parts
+        assert "jax._src" not in path.read_text()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if (
+                isinstance(node, ast.ImportFrom)
+                and node.level == len(parts)
+                and node.module
+            ):
+                assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(
+                    parts[0]
+                ), path
+
+
+def test_every_public_name_is_in_the_reference(root):
+    reference = (root / "docs/api.md").read_text()
+    assert [name for name in PUBLIC if not re.search(rf"`{name}\b", reference)] == []
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, item in PUBLIC.items() if ">>>" in item.__doc__]
+)
+def test_docstring_example(name):
+    scope = {"uq": uq, "jax": jax, "jnp": jnp}
+    example = doctest.DocTestParser().get_doctest(
+        PUBLIC[name].__doc__, scope, name, None, 0
+    )
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_code_in_the_docs_prints_what_they_show(root, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    checked = 0
+    for page in [root / "README.md", *sorted((root / "docs").glob("*.md"))]:
+        scope = {}
+        blocks = re.findall(
+            r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(), re.S
+        )
+        for code, shown in blocks:
+            exec(code, scope)
+            printed = capsys.readouterr().out
+            assert not shown or printed.split() == shown.split(), (
+                f"{page.name}:\n{printed}"
+            )
+            checked += bool(shown)
+    assert checked
