@@ -118,7 +118,10 @@ def main() -> None:
     mesh_figure(options.out)
     error = "error of the failure probability, %"
     axes[0].set(title="Figure 2", xlabel="third frequency, Hz")
-    axes[0].legend(fontsize="small", loc="lower center")
+    axes[0].get_legend().remove()
+    axes[0].figure.legend(loc="outside lower center", ncols=4)
+    for ax in axes[:2]:
+        ax.locator_params(axis="x", nbins=4)
     axes[1].set(title="Figure 3", xlabel="threshold, Hz", ylabel=error)
     axes[2].set(title="Figure 4", xlabel="true failure probability", ylabel=error)
     save(axes, options.out / "alvin-results.png")

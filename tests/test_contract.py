@@ -154,7 +154,10 @@ print(json.dumps(results))
 """
 
 
-@every_sampler
+@pytest.mark.parametrize(
+    "sampler",
+    [SAMPLERS[0], *(pytest.param(s, marks=pytest.mark.slow) for s in SAMPLERS[1:])],
+)
 def test_same_result_on_one_and_four_devices(sampler, python):
     script = DEVICES % (sampler.__name__, sampler is uq.Sobol)
     flags = "--xla_force_host_platform_device_count=4"
@@ -210,4 +213,6 @@ def test_surrogate_contract(method, design, key, caplog):
     )
     single = uq.Sobol(4096, dtype="float32")
     pf = uq.failure_probability(surface, INPUTS, below=5.0, method=single, key=key)
-    assert abs(pf.value - 0.3500) < 4 * pf.std_error + 0.005
+    z, weights = np.polynomial.hermite_e.hermegauss(20)
+    exact = np.average(ndtr((5 / np.exp(1 + 0.1 * z) - 2) / 0.3), weights=weights)
+    assert abs(pf.value - exact) < 4 * pf.std_error + 0.002

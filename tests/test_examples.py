@@ -11,6 +11,7 @@ def test_demo(root, python):
     assert ratios == pytest.approx([0, 0.09, 0.584, 1], abs=0.004)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "words", "figures"),
     [

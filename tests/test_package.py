@@ -76,7 +76,7 @@ def test_folders_import_only_from_those_above(root):
 
 
 def test_every_public_name_is_in_the_reference(root):
-    reference = (root / "docs/api.md").read_text()
+    reference = "".join(page.read_text() for page in (root / "docs").glob("*.md"))
     assert [name for name in PUBLIC if not re.search(rf"`{name}\b", reference)] == []
 
 

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -29,8 +29,17 @@ class Distribution(eqx.Module):
     are traced.
     """
 
-    mean: eqx.AbstractVar[Array]
-    std: eqx.AbstractVar[Array]
+    if TYPE_CHECKING:  # Each is a field in some subclasses and a property in others.
+
+        @property
+        def mean(self) -> Array: ...
+
+        @property
+        def std(self) -> Array: ...
+
+    else:
+        mean: eqx.AbstractVar[Array]
+        std: eqx.AbstractVar[Array]
 
     @property
     @abc.abstractmethod

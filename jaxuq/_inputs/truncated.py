@@ -8,9 +8,11 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import erfcx
 from jax.typing import ArrayLike
 
 from .distribution import Rule, finite, ordered, positive
@@ -23,16 +25,7 @@ def _gauss(count: int, like: Array) -> tuple[np.ndarray, np.ndarray]:
     return ((nodes + 1) / 2).astype(like.dtype), (weights / 2).astype(like.dtype)
 
 
-def _mills(s: Array) -> Array:
-    """The normal upper tail over the normal density, for s >= 0."""
-    near, far = jnp.where(s < 8, s, 0), jnp.where(s < 8, 8, s)
-    direct = jnp.exp(near * near / 2) * lax.erfc(near * math.sqrt(0.5))
-    fraction = far
-    for n in range(16, 0, -1):
-        fraction = far + n / fraction
-    return jnp.where(s < 8, math.sqrt(math.pi / 2) * direct, 1 / fraction)
-
-
+@jax.jit
 def _mass(start: Array, width: Array) -> Array:
     """The integral of exp(-start * t - t^2 / 2) over t from 0 to width."""
     drop = width * (start + width / 2)
@@ -41,7 +34,8 @@ def _mass(start: Array, width: Array) -> Array:
     t = jnp.where(short, width, 0)[..., None] * nodes
     quadrature = width * (jnp.exp(-t * (start[..., None] + t / 2)) * weights).sum(-1)
     start = jnp.where(short, 0, start)
-    difference = _mills(start) - jnp.exp(-drop) * _mills(start + width)
+    near, far = erfcx(jnp.stack([start, start + width]) * math.sqrt(0.5))
+    difference = math.sqrt(math.pi / 2) * (near - jnp.exp(-drop) * far)
     return jnp.where(short, quadrature, difference)
 
 
@@ -102,7 +96,8 @@ class TruncatedNormal(InvertedDistribution):
         """The masses below and above the mode."""
         slope = (self._mode - self.loc) / self.scale
         least, most = self._reach(100)
-        return _mass(-slope, -least), _mass(slope, most)
+        below, above = _mass(jnp.stack([-slope, slope]), jnp.stack([-least, most]))
+        return below, above
 
     @eqx.filter_jit
     def _moments(self) -> tuple[Array, Array]:
@@ -139,8 +134,10 @@ class TruncatedNormal(InvertedDistribution):
         # Forty scales further on nothing is left, whatever the bound.
         endless = gap > 40 * self.scale
         width = jnp.where(endless, 40, jnp.where(endless, 0, gap) / self.scale)
-        outer = _mass(sign * (v - self.loc) / self.scale, width)
-        inner = _mass(sign * (self._mode - self.loc) / self.scale, sign * offset)
+        starts = jnp.stack(jnp.broadcast_arrays(v, self._mode)) - self.loc
+        outer, inner = _mass(
+            sign * starts / self.scale, jnp.stack([width, sign * offset])
+        )
         away = self._log_height(offset) + jnp.log(outer / (below + above))
         back = jnp.log((inner + jnp.where(right, below, above)) / (below + above))
         return jnp.where(right, back, away), jnp.where(right, away, back)

@@ -9,8 +9,9 @@ from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+
+from .tallies import Count, Peak
 
 
 class _Ruler(NamedTuple):
@@ -24,7 +25,7 @@ class _Ruler(NamedTuple):
     def marks(self) -> int:
         return self.octaves << self.bits
 
-    def count(self, t: Array) -> Array:
+    def rank(self, t: Array) -> Array:
         """The number of marks at or below t."""
         size = (jnp.abs(t) * (1 / self.unit)).astype(jnp.float32) + 1
         steps = (lax.bitcast_convert_type(size, jnp.int32) - 0x3F800000) >> (
@@ -33,14 +34,9 @@ class _Ruler(NamedTuple):
         steps = jnp.clip(steps, 0, self.marks - 1)
         return self.marks + jnp.where(t < 0, -1 - steps, steps)
 
-    def positions(self) -> np.ndarray:
-        octave, step = np.divmod(np.arange(self.marks), 1 << self.bits)
-        right = self.unit * (2.0**octave * (1 + step / (1 << self.bits)) - 1)
-        return np.concatenate([-right[:0:-1], right])
 
-
-_ABOUT_MEDIAN = _Ruler(1.0, 16, 7)
-_ABOUT_ZERO = _Ruler(2.0**-48, 96, 4)
+_ABOUT_MEDIAN = _Ruler(1.0, 12, 7)
+_ABOUT_ZERO = _Ruler(2.0**-40, 80, 4)
 BINS = 2 * (_ABOUT_MEDIAN.marks + _ABOUT_ZERO.marks) - 1
 
 
@@ -63,19 +59,27 @@ class Bins(eqx.Module):
         scale = jnp.where(most > least, (most - least) / 8, scale)
         return cls(centre, jnp.where(high > low, (high - low) / 2, scale))
 
-    def count(self, y: Array, valid: Array) -> Array:
-        """The number of valid values in each bin, of shape (outputs, BINS)."""
-        index = _ABOUT_MEDIAN.count((y - self.centre) / self.scale)
-        index += _ABOUT_ZERO.count(y / self.scale)
-        index += BINS * jnp.arange(len(y), dtype=jnp.int32)[:, None]
-        counts = jnp.zeros(len(y) * BINS, jnp.int32).at[index.ravel()]
-        total = counts.add(valid.astype(jnp.int32).ravel(), mode="promise_in_bounds")
-        return total.reshape(len(y), BINS)
+    def tally(self, y: Array, valid: Array) -> tuple[Count, Peak]:
+        """The number of valid values in each bin, and the peaks of -y and y there.
 
-    def edges(self, least: Array, most: Array) -> Array:
-        """The edges, of shape (outputs, BINS + 1), cut to the range of the data."""
-        centre, scale = self.centre.astype(float), self.scale.astype(float)
-        near, far = _ABOUT_MEDIAN.positions(), _ABOUT_ZERO.positions()
-        inner = jnp.sort(jnp.hstack([centre + scale * near, scale * far]), axis=-1)
-        least, most = least[:, None], most[:, None]
-        return jnp.hstack([least, jnp.clip(inner, least, most), most])
+        The shapes are (outputs, BINS) and (outputs, BINS, 2). With the extremes of each
+        bin, an output that takes one value again and again keeps its exact steps.
+        """
+        index = _ABOUT_MEDIAN.rank((y - self.centre) / self.scale)
+        index += _ABOUT_ZERO.rank(y / self.scale)
+        index += BINS * jnp.arange(len(y), dtype=jnp.int32)[:, None]
+        index = jnp.where(valid, index, len(y) * BINS).ravel()
+        counts = jnp.zeros(len(y) * BINS, jnp.int32).at[index].add(1, mode="drop")
+        floor = jnp.full(len(y) * BINS, -jnp.inf, y.dtype).at[index]
+        peaks = jnp.stack([floor.max(v.ravel(), mode="drop") for v in (-y, y)], axis=-1)
+        return Count.of(counts.reshape(-1, BINS)), Peak(peaks.reshape(-1, BINS, 2))
+
+
+def extents(peaks: Array) -> Array:
+    """The least and greatest value of each bin, in one rising row for each output.
+
+    An empty bin takes the value before it.
+    """
+    ends = jnp.where(jnp.isfinite(peaks), peaks * jnp.array([-1, 1]), -jnp.inf)
+    ends = lax.cummax(ends.reshape(len(ends), -1), axis=1)
+    return jnp.maximum(ends, -peaks[..., 0].max(axis=1, keepdims=True)).astype(float)

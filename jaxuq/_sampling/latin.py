@@ -24,6 +24,8 @@ class LatinHypercube(Sampler):
         dtype, chunk_size, devices: As for `MonteCarlo`.
     """
 
+    __init__ = Sampler.__init__
+
     def _stream(
         self, seed: Array, dimension: int, chunk: int, sizes: np.ndarray
     ) -> Stream:

@@ -12,14 +12,14 @@ from jax.typing import ArrayLike
 from .._errors import as_confidence, as_count, as_positive, known, require, warn
 from .._inputs.inputs import Inputs
 from .binomial import scatter, student
-from .histogram import Bins
+from .histogram import Bins, extents
 from .loop import Chunk, Loop, Model, counted, prepare
 from .sampler import Sampler
 from .stages import tuned_jit
-from .tallies import Count, Peak, Sum
+from .tallies import Count, Sum
 
 _PILOT = 256
-MOST_OUTPUTS = 10_000
+MOST_OUTPUTS = 5_000
 
 
 class Propagation(eqx.Module):
@@ -91,8 +91,9 @@ class Propagation(eqx.Module):
 
 
 def _cumulative(counts: Array) -> Array:
+    """The share of samples below each bin, then up to its end, in one row."""
     total = jnp.cumsum(counts)
-    return jnp.concatenate([jnp.zeros(1), total / total[-1]])
+    return jnp.concatenate([jnp.zeros(1), jnp.repeat(total / total[-1], 2)[:-1]])
 
 
 def _interpolate(at: Array, knots: Array, values: Array, side: str) -> Array:
@@ -118,14 +119,14 @@ def _cdf(edges: Array, counts: Array, y: Array) -> Array:
 
 @jax.jit
 def _density(edges: Array, counts: Array, y: Array, bandwidth: Array) -> Array:
-    middles, shares = (edges[1:] + edges[:-1]) / 2, counts / counts.sum()
+    middles, shares = (edges[::2] + edges[1::2]) / 2, counts / counts.sum()
     std = jnp.sqrt(shares @ (middles - shares @ middles) ** 2)
     low, high = _quantile(edges, counts, jnp.array([0.25, 0.75]))
     spread = jnp.where(high > low, jnp.minimum(std, (high - low) / 1.349), std)
     silverman = 0.9 * spread * counts.sum() ** -0.2
     # A kernel narrower than its bin would draw the bins.
     width = jnp.where(jnp.isnan(bandwidth), silverman, bandwidth)
-    width = jnp.maximum(width, jnp.diff(edges) / 2)
+    width = jnp.maximum(width, (edges[1::2] - edges[::2]) / 2)
 
     def at(point: Array) -> Array:
         return shares @ jax.scipy.stats.norm.pdf(point, middles, width)
@@ -194,8 +195,7 @@ def _propagate(arguments: tuple[Any, ...], confidence: float) -> Propagation:
         t, fixed = (y - bins.centre) / bins.scale, lax.stop_gradient(y)
         return (Count.where(good), Sum.of(t)), (
             [Sum.of(t**power) for power in (2, 3, 4)],
-            Count.of(bins.count(fixed, good)),
-            [Peak(jnp.where(good, v, -jnp.inf).max(-1)) for v in (-fixed, fixed)],
+            *bins.tally(fixed, good),
             Count.where(chunk.valid & ~good),
             None if chunk.outside is None else Count.where(chunk.outside & chunk.valid),
         )
@@ -214,7 +214,7 @@ def _propagate(arguments: tuple[Any, ...], confidence: float) -> Propagation:
     else:
         error = std / jnp.sqrt(n)
         half = student(loop.method.n, confidence) * error
-    least, most = -peaks[0].value.astype(float), peaks[1].value.astype(float)
+    edges = extents(peaks.value)
     third = m3 - 3 * m1 * m2 + 2 * m1**3
     fourth = m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
     return Propagation(
@@ -224,12 +224,12 @@ def _propagate(arguments: tuple[Any, ...], confidence: float) -> Propagation:
         kurtosis=(fourth / variance**2).reshape(shape),
         std_error=error.reshape(shape),
         interval=((mean - half).reshape(shape), (mean + half).reshape(shape)),
-        minimum=least.reshape(shape),
-        maximum=most.reshape(shape),
+        minimum=edges[:, 0].reshape(shape),
+        maximum=edges[:, -1].reshape(shape),
         nan_count=bad.value.reshape(shape),
         outside_share=None if outside is None else outside.value / float(loop.method.n),
         model_calls=loop.method.n,
-        _edges=bins.edges(least, most),
+        _edges=edges,
         _counts=counts.value,
     )
 

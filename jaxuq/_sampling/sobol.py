@@ -27,6 +27,8 @@ class Sobol(Sampler):
         dtype, chunk_size, devices: As for `MonteCarlo`.
     """
 
+    __init__ = Sampler.__init__
+
     def _stream(
         self, seed: Array, dimension: int, chunk: int, sizes: np.ndarray
     ) -> Stream:
@@ -43,7 +45,7 @@ class Sobol(Sampler):
             keys = all_keys[replicate][:, :, None]
             chosen = (number >> np.arange(_BITS - shift, dtype=u32)) & 1
             offset = jnp.bitwise_xor.reduce(directions[:, shift:] * chosen, axis=1)
-            word = _scramble(block ^ offset[:, None], keys)
+            word = _scramble(offset[:, None] ^ block, keys)
             jitter = mix(word ^ keys[5])
             return signed_tail(_reverse(word), jitter, 2.0**-31, self.precision)
 

@@ -8,8 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-
-from .._errors import is_traced
+from jax.extend.core import get_opaque_trace_state
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -47,13 +46,15 @@ def tuned_jit(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        nested = is_traced(args, _probe())
-        return (plain if nested or jax.default_backend() != "cpu" else tuned)(*args)
+        return (tuned if _outermost() and jax.default_backend() == "cpu" else plain)(
+            *args
+        )
 
     return call  # type: ignore[return-value]
 
 
-@jax.jit
-def _probe() -> Array:
-    """A tracer when called during the tracing of an outer computation."""
-    return jnp.int32(0)
+def _outermost() -> bool:
+    """Whether no `jit`, `grad` or other transformation is under way."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state == get_opaque_trace_state()

@@ -20,8 +20,8 @@ def marquardt(
     Returns:
         The parameters, and whether they are a stationary point.
     """
-    solver = optx.LevenbergMarquardt(rtol=1e-13, atol=1e-14)
-    solution = optx.least_squares(
+    solver: Any = optx.LevenbergMarquardt(rtol=1e-13, atol=1e-14)
+    solution: Any = optx.least_squares(
         residual, solver, lax.stop_gradient(start), data, max_steps=500, throw=False
     )
     # The solver can circle at rounding level without meeting its own test, so judge by

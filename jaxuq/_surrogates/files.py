@@ -1,4 +1,4 @@
-"""Surrogates as versioned JSON. The format is described in docs/api.md."""
+"""Surrogates as versioned JSON. The format is described in docs/files.md."""
 
 import dataclasses
 import json
@@ -13,9 +13,7 @@ from .._errors import is_traced, require
 from .._runs.runs import Runs
 from .polynomial import Polynomial
 from .rational import Rational
-from .regression import Status
 from .richardson import Richardson
-from .surface import ResponseSurface
 from .surrogate import Surrogate
 
 FORMAT = "jaxuq-surrogate"
@@ -23,15 +21,6 @@ VERSION = 1
 MOST_BYTES = 2**30
 
 _METHODS = {kind.__name__: kind for kind in (Polynomial, Richardson, Rational)}
-_ARRAYS = {
-    "lower": np.float64,
-    "upper": np.float64,
-    "mesh_scale": np.float64,
-    "coefficients": np.float64,
-    "kept": np.bool_,
-    "close_to_linear": np.bool_,
-    "status": np.int32,
-}
 
 
 def save(path: str | os.PathLike[str], surrogate: Surrogate) -> None:
@@ -39,7 +28,7 @@ def save(path: str | os.PathLike[str], surrogate: Surrogate) -> None:
 
     An existing file is replaced only once the new one is complete.
     """
-    if not isinstance(surrogate, ResponseSurface):
+    if not isinstance(surrogate, Surrogate):
         raise ValueError(
             f"save(path, surrogate) takes the result of fit, got {type(surrogate).__name__}."
         )
@@ -48,8 +37,9 @@ def save(path: str | os.PathLike[str], surrogate: Surrogate) -> None:
         surrogate.lower.ndim == 1,
         "This is a batch of surrogates from vmap. Save each member on its own.",
     )
+    arrays = surrogate._stored()
     require(
-        np.isfinite(surrogate.coefficients),
+        all(np.isfinite(array).all() for array in arrays.values()),
         "The fit failed, so there is nothing to save; see .diagnostics.problems.",
     )
     method, runs = surrogate.method, surrogate.runs
@@ -60,7 +50,7 @@ def save(path: str | os.PathLike[str], surrogate: Surrogate) -> None:
         "method": type(method).__name__,
         "settings": settings,
         "runs": {"names": runs.names, "x": runs.x, "y": runs.y, "h": runs.h},
-        "fit": {name: getattr(surrogate, name) for name in _ARRAYS},
+        "fit": arrays,
     }
     text = json.dumps(
         document, default=lambda a: np.asarray(a).tolist(), allow_nan=False
@@ -102,34 +92,31 @@ def load(path: str | os.PathLike[str]) -> Surrogate:
         f"{VERSION}. Upgrade jaxuq.",
     )
     try:
-        return _surface(document)
+        return _surrogate(document)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}.") from None
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
-def _surface(document: dict[str, Any]) -> ResponseSurface:
+def _surrogate(document: dict[str, Any]) -> Surrogate:
     name, settings = document["method"], document["settings"]
     require(name in _METHODS, f"the method {name!r} is unknown.")
     # Every setting must be present, since a default in its place could be wrong.
     fields = dataclasses.fields(_METHODS[name])
     method = _METHODS[name](**{f.name: settings[f.name] for f in fields})
     runs = Runs(**{key: document["runs"][key] for key in ("x", "y", "h", "names")})
-    inputs, outputs = runs.x.shape[1:], runs.y.shape[1:]
-    terms = (method.basis(*inputs).size, *outputs)
-    arrays: dict[str, Any] = {}
-    shapes = (inputs, inputs, (), terms, terms, outputs, outputs)
-    for (key, dtype), shape in zip(_ARRAYS.items(), shapes, strict=True):
+
+    def read(key: str, shape: tuple[int | None, ...], dtype: Any = np.float64) -> Any:
         array = np.array(document["fit"][key], dtype=np.float64)
+        fits = array.ndim == len(shape) and all(
+            wanted in (None, found)
+            for wanted, found in zip(shape, array.shape, strict=True)
+        )
         require(
-            array.shape == shape and np.isfinite(array).all(),
+            fits and np.isfinite(array).all(),
             f"{key} must be finite numbers of shape {shape}.",
         )
-        arrays[key] = array.astype(dtype)
-    require(
-        (arrays["lower"] <= arrays["upper"]) & (arrays["mesh_scale"] > 0),
-        "the box is reversed, or mesh_scale is not positive.",
-    )
-    require(arrays["status"] & ~sum(Status) == 0, "status holds an unknown flag.")
-    return ResponseSurface(method, runs, **arrays)
+        return array.astype(dtype)
+
+    return method._restore(runs, read)

@@ -9,7 +9,6 @@ from jax import Array
 from .._errors import as_count, is_traced, require, require_float64, warn
 from .._runs.evaluate import Solver, evaluate
 from .._runs.runs import Runs, meshes, require_usable
-from .._solvers.monomials import monomial_values
 from .._solvers.roots import bisect
 from ..designs import Design
 from .basis import code
@@ -62,7 +61,8 @@ def verify_order(
         runs: Runs on three meshes or more.
         solver: If given, it is run at the missing points. Otherwise their values come
             from a polynomial through the middle mesh's runs, which costs nothing but is
-            only as good as that polynomial.
+            only as good as that polynomial. Terms that the middle mesh does not
+            determine are borrowed from the others.
         degree: The degree of that polynomial.
     """
     require_float64("Verifying the order")
@@ -87,14 +87,14 @@ def verify_order(
     if missing.any() and solver is not None:
         y[missing, 1] = evaluate(solver, Design(x[first[missing]], sizes[1])).y
     elif missing.any():
-        terms = monomial_values(coded, as_count(degree, "degree", 0, 6))
-        weights = estimator(terms[mesh == 1], terms[first[missing]])
+        at, degree = coded[first[missing]], as_count(degree, "degree", 0, 6)
+        weights = estimator(coded, mesh, at, np.ones(len(at)), degree)
         if weights is None:
             raise ValueError(
                 f"The {np.sum(mesh == 1)} runs on the middle mesh do not determine a "
                 f"polynomial of degree {degree}. Pass solver=, or lower degree."
             )
-        y[missing, 1] = weights @ outputs[mesh == 1]
+        y[missing, 1] = weights @ outputs
     orders = _order_of(sizes[:3], y)
     converges = jnp.all(orders > 0, axis=0)
     if not converges.all():

@@ -1,6 +1,8 @@
 """The response surface behind `Polynomial`, `Richardson` and `Rational`."""
 
 import abc
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -51,6 +53,27 @@ class SurfaceMethod(FitMethod):
                 warn(f"Output {listing(outputs)}: " * status.ndim + PROBLEMS[problem])
         return surface
 
+    def _restore(self, runs: Runs, read: Callable[..., Any]) -> "ResponseSurface":
+        inputs, outputs = runs.x.shape[1:], runs.y.shape[1:]
+        terms = (self.basis(*inputs).size, *outputs)
+        surface = ResponseSurface(
+            self,
+            runs,
+            read("lower", inputs),
+            read("upper", inputs),
+            read("mesh_scale", ()),
+            read("coefficients", terms),
+            read("kept", terms, bool),
+            read("close_to_linear", outputs, bool),
+            read("status", outputs, np.int32),
+        )
+        require(
+            (surface.lower <= surface.upper) & (surface.mesh_scale > 0),
+            "the box is reversed, or mesh_scale is not positive.",
+        )
+        require(surface.status & ~sum(Status) == 0, "status holds an unknown flag.")
+        return surface
+
 
 class ResponseSurface(Surrogate):
     """A polynomial in the inputs, times or over a power series in the mesh size.
@@ -60,7 +83,6 @@ class ResponseSurface(Surrogate):
     last four attributes end in an axis of length m.
 
     Attributes:
-        method: The settings of the fit.
         mesh_scale: The coarsest mesh size.
         coefficients: One for each of `diagnostics.terms`. The first is β0, the continuum
             value at the middle of the box.
@@ -90,6 +112,9 @@ class ResponseSurface(Surrogate):
     def columns(self) -> tuple[Array, Array]:
         """The numerator's and the denominator's terms at the runs."""
         return _columns(self.basis, self.runs, self.lower, self.upper, self.mesh_scale)
+
+    def _stored(self) -> dict[str, Array]:
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)[2:]}
 
     def _predict(self, x: Array, h: Array | None) -> Array:
         size = None if h is None else h / self.mesh_scale

@@ -1,6 +1,7 @@
 """What every surrogate offers, and `fit`."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -18,10 +19,12 @@ class Surrogate(eqx.Module):
     """A fitted surface: a pytree, and a model that any sampler can run.
 
     Attributes:
+        method: The settings of the fit.
         runs: The runs that it was fitted to.
         lower, upper: The corners of the box of inputs that the runs span.
     """
 
+    method: eqx.AbstractVar["FitMethod"]
     runs: eqx.AbstractVar[Runs]
     lower: eqx.AbstractVar[Array]
     upper: eqx.AbstractVar[Array]
@@ -29,6 +32,10 @@ class Surrogate(eqx.Module):
     @abc.abstractmethod
     def _predict(self, x: Array, h: Array | None) -> Array:
         """The value at one point and mesh size, with None for the continuum."""
+
+    @abc.abstractmethod
+    def _stored(self) -> dict[str, Array]:
+        """The arrays that `save` writes, beside the method and the runs."""
 
     @property
     @abc.abstractmethod
@@ -106,6 +113,10 @@ class FitMethod(eqx.Module):
     @abc.abstractmethod
     def _fit(self, runs: Runs) -> Surrogate:
         """Check that the runs suit this method, and fit them."""
+
+    @abc.abstractmethod
+    def _restore(self, runs: Runs, read: Callable[..., Any]) -> Surrogate:
+        """Rebuild a saved surrogate. `read(name, shape, dtype)` gives a checked array."""
 
 
 def fit(method: FitMethod, runs: Runs) -> Surrogate:

@@ -28,21 +28,29 @@ def shared_points(coded: np.ndarray, mesh: np.ndarray) -> list[list[list[int]]]:
     return list(points.values())
 
 
-def estimator(matrix: np.ndarray, targets: np.ndarray) -> np.ndarray | None:
-    """Weights on y that estimate `targets @ c` in the regression y = matrix @ c.
+def estimator(
+    coded: np.ndarray, mesh: np.ndarray, at: np.ndarray, on: np.ndarray, degree: int
+) -> np.ndarray | None:
+    """Weights on the runs that estimate the output at points `at` on the meshes `on`.
 
-    It is None if the runs do not determine them. Other terms may stay undetermined.
+    Each of the three finest meshes gets a polynomial of its own if its runs determine
+    one. Otherwise the meshes share their highest terms. No order in h is assumed. The
+    result is None if even a constant offset between meshes is not determined.
     """
-    weights = targets @ np.linalg.pinv(matrix, rtol=1e-9)
-    return weights if np.allclose(weights @ matrix, targets, atol=1e-7) else None
+    points, count = np.vstack([coded, at]), len(coded)
+    on_mesh = np.r_[mesh, on][:, None] == np.arange(3)
+    common = monomial_values(points, degree) * on_mesh.any(axis=1)[:, None]
+    for coupling in range(degree, -1, -1):
+        own = monomial_values(points, coupling)
+        matrix = np.hstack([common, *(own * mask[:, None] for mask in on_mesh.T[1:])])
+        weights = matrix[count:] @ np.linalg.pinv(matrix[:count], rtol=1e-9)
+        if np.allclose(weights @ matrix[:count], matrix[count:], atol=1e-7):
+            return weights
+    return None
 
 
 def central_triple(coded: np.ndarray, h: np.ndarray, degree: int) -> Triple | None:
-    """The triple nearest the middle of the box, or None with under three meshes.
-
-    Without a point that was run on all three meshes, it comes from a regression in
-    which each mesh departs freely from a common polynomial. That assumes no order.
-    """
+    """The triple nearest the middle of the box, or None with under three meshes."""
     sizes, mesh = meshes(h)
     if len(sizes) < 3:
         return None
@@ -54,14 +62,6 @@ def central_triple(coded: np.ndarray, h: np.ndarray, degree: int) -> Triple | No
             each[repeats] = 1 / len(repeats)
         return Triple(coded[rows[0][0]], sizes[:3], weights)
 
-    # Three rows are appended: the middle of the box on each mesh.
-    points = np.vstack([coded, np.zeros((3, coded.shape[1]))])
-    on_mesh = np.r_[mesh, 0, 1, 2][:, None] == np.arange(3)
-    for coupling in range(degree, -1, -1):
-        own = monomial_values(points, coupling)
-        blocks = [own * mask[:, None] for mask in on_mesh.T[1:]]
-        common = monomial_values(points, degree) * on_mesh.any(axis=1)[:, None]
-        matrix = np.hstack([common, *blocks])
-        if (found := estimator(matrix[:-3], matrix[-3:])) is not None:
-            return Triple(points[-1], sizes[:3], found)
-    return None
+    middle = np.zeros((3, coded.shape[1]))
+    found = estimator(coded, mesh, middle, np.arange(3), degree)
+    return None if found is None else Triple(middle[0], sizes[:3], found)

@@ -16,7 +16,7 @@ def _blocks(factors: int) -> list[tuple[int, ...]]:
     """The sets of factors that vary together (Box and Behnken 1960)."""
     if factors in (6, 7):
         return [tuple((i + k) % factors for k in (0, 1, 3)) for i in range(factors)]
-    pairs = list(itertools.combinations(range(factors), 2))
+    pairs: list[tuple[int, ...]] = list(itertools.combinations(range(factors), 2))
     # With under three factors, pairs alone cannot tell the squared terms apart.
     return pairs if factors > 2 else [*pairs, *((i,) for i in range(factors))]
 

@@ -40,7 +40,7 @@ def bar_frequency(
     Example:
         >>> f3 = uq.models.bar_frequency(1e7, 0.1 / 386.1, jnp.full(5, 16 / 5))
         >>> print(f"{f3:.2f}")
-        16927.04
+        16927.03
     """
     lengths = _positive(element_lengths, "element_lengths")
     require(

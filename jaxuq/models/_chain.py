@@ -73,7 +73,9 @@ def _count(lam: Array, c: Array, m: Array, safe: bool) -> Array:
 
 def _end_force(lam: Array, c: Array, m: Array) -> Array:
     start = (jnp.zeros_like(lam), jnp.ones_like(lam))
-    return _sweep(lambda s, c, m: _advance_scaled(lam, *s, c, m), start, c, m, False)[1]
+    return _sweep(
+        lambda s, c, m: _advance_scaled(lam, s[0], s[1], c, m), start, c, m, False
+    )[1]
 
 
 def _newton_step(lam: Array, c: Array, m: Array) -> Array:

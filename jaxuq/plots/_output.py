@@ -18,9 +18,8 @@ def density(
 ) -> Axes:
     """The kernel density of an output, over its middle 99.98%."""
     ax, outputs = axes(ax, "output", "probability density"), result.mean.shape
-    y = np.linspace(
-        *one_output(result.quantile(np.array([1e-4, 1 - 1e-4])), outputs, output), 300
-    )
+    ends = one_output(result.quantile(np.array([1e-4, 1 - 1e-4])), outputs, output)
+    y = np.linspace(ends[0], ends[1], 300)
     (line,) = ax.plot(y, one_output(result.density(y), outputs, output))
     name_line(ax, line, label)
     return ax

@@ -76,6 +76,7 @@ def test_share_outside_the_fitted_region():
         )
 
 
+@pytest.mark.slow
 def test_counts_past_2_to_the_32_without_float64(python):
     script = """
 import jax, jaxuq as uq

@@ -21,6 +21,9 @@ def test_binomial_interval_matches_scipy(confidence):
     upper = np.where(
         misses > 0, stats.beta.isf(tail, hits + 1, np.maximum(misses, 1)), 1
     )
+    # SciPy's lower quantile fails past 1e9 misses, where the Poisson limit is exact.
+    poisson = (misses > 1e9) & (hits > 0) & (hits < 1e4)
+    lower[poisson] = stats.gamma.ppf(tail, hits[poisson]) / misses[poisson]
     found = jax.jit(clopper_pearson, static_argnums=2)(hits, misses, confidence)
     assert_allclose(found, [lower, upper], rtol=5e-4)
     few = np.minimum(hits, misses) < 128
@@ -34,7 +37,7 @@ def outputs(x):
 
 @pytest.mark.parametrize("sampler", [uq.MonteCarlo, uq.LatinHypercube, uq.Sobol])
 @pytest.mark.parametrize("n", [1000, 2**14])
-def test_coverage_over_200_seeds(sampler, n):
+def test_coverage_over_many_seeds(sampler, n):
     truth = np.array([2e-4, 2e-3, 0.0287, 0.2502, 0.5, 0.99])[:, None]
 
     def estimate(seed):
@@ -46,13 +49,15 @@ def test_coverage_over_200_seeds(sampler, n):
             key=jax.random.key(seed),
         )
 
-    results = jax.vmap(estimate)(jnp.arange(200))
+    results = jax.lax.map(estimate, jnp.arange(1000))
     lower, upper = results.interval
-    assert np.min(np.mean((lower <= truth) & (truth <= upper), axis=0)) >= 0.92
+    held = np.asarray((lower <= truth) & (truth <= upper))
+    assert held[:200].mean() >= 0.92
+    assert held.mean(axis=0).min() >= 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / 1000)
     assert np.all((lower <= results.value) & (results.value <= upper))
     spread = results.value.std(axis=0)
     assert np.all(
-        np.abs(results.value.mean(axis=0) - truth) <= 4 * spread / 200**0.5 + 0.1 / n
+        np.abs(results.value.mean(axis=0) - truth) <= 4 * spread / 1000**0.5 + 0.1 / n
     )
     # Where failures are plentiful, the stated error is the real one.
     assert_allclose(results.std_error.mean(axis=0)[2:5, 1], spread[2:5, 1], rtol=0.2)

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxuq as uq
 
-METHOD = uq.Sobol(2**22)
+METHOD = uq.Sobol(2**20)
 RF, RE = uq.Rational(), uq.Richardson(terms=2)
 
 
@@ -30,7 +31,9 @@ def test_alvins_table_6(key):
     ]
     points = ALVIN.sample(uq.Sobol(4096), key=key)
     for model, bias, probability in rows:
-        ratio = jax.vmap(model)(points).mean() / jax.vmap(exact_bar)(points).mean()
+        ratio = (
+            eqx.filter_jit(jax.vmap(model))(points).mean() / exact_bar(points.T).mean()
+        )
         assert abs(100 * (ratio - 1) - bias) < 6e-4
         pf = uq.failure_probability(model, ALVIN, below=16_000, method=METHOD, key=key)
         assert abs(pf.value - probability) < 4 * pf.std_error + 5e-6

@@ -1,0 +1,33 @@
+# Every target sets up what it needs, given Python 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+RUN := $(VENV)/bin/python
+
+.PHONY: demo test test-slow lint benchmark
+
+demo: $(VENV)/.base
+	$(RUN) examples/demo.py
+
+test: $(VENV)/.dev
+	$(RUN) -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(RUN) -m pytest -n 2 -m slow
+
+lint: $(VENV)/.dev
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy jaxuq
+
+benchmark: $(VENV)/.benchmark
+	$(RUN) examples/benchmarks/sampling.py $(ARGS)
+
+$(VENV)/.base: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxuq needs Python 3.11 or later. Name one with: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+	$(RUN) -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.dev $(VENV)/.benchmark: $(VENV)/.%: $(VENV)/.base
+	$(RUN) -m pip install --quiet --editable ".[$*]"
+	@touch $@
