@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def bisect(function: Callable[[Array], Array], lower: Array, upper: Array) -> Array:
+def bisect(function: Callable[[Array], Array], lower: Array, upper: Array, steps: int = 64) -> Array:
     """The root of an increasing, elementwise function between two arrays of limits.
 
     It is NaN where the limits do not bracket a root. It is differentiable in whatever
@@ -20,7 +20,7 @@ def bisect(function: Callable[[Array], Array], lower: Array, upper: Array) -> Ar
             rises = function(middle) > 0
             return jnp.where(rises, low, middle), jnp.where(rises, middle, high)
 
-        low, high = lax.fori_loop(0, 64, halve, lax.stop_gradient((lower, upper)))
+        low, high = lax.fori_loop(0, steps, halve, lax.stop_gradient((lower, upper)))
         return (low + high) / 2
 
     root = lax.custom_root(

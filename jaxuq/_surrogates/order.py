@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._convergence.series import observed_order
 from .._errors import as_count, is_traced, require, require_float64, warn
 from .._runs.evaluate import Solver, evaluate
 from .._runs.runs import Runs, meshes, require_usable
-from .._solvers.roots import bisect
 from ..designs import Design
 from .basis import code
 from .triples import estimator, shared_points
@@ -34,19 +34,6 @@ class ObservedOrder(eqx.Module):
     h: Array
     y: Array
     interpolated: Array
-
-
-@jax.jit
-def _order_of(h: Array, y: Array) -> Array:
-    """The q with y = y0 + a h^q on three meshes, for y of shape (k, 3, ...)."""
-    fine, coarse = jnp.log(h[1] / h[0]), jnp.log(h[2] / h[1])
-    seen = jnp.log((y[:, 2] - y[:, 1]) / (y[:, 1] - y[:, 0]))
-
-    def excess(q: Array) -> Array:
-        return jnp.log(jnp.expm1(q * coarse) / -jnp.expm1(-q * fine)) - seen
-
-    # Uneven limits keep the bisection off q = 0, where the ratio is 0 / 0.
-    return bisect(excess, jnp.full_like(seen, -20.0), jnp.full_like(seen, 23.0))
 
 
 def verify_order(
@@ -95,7 +82,7 @@ def verify_order(
                 f"polynomial of degree {degree}. Pass solver=, or lower degree."
             )
         y[missing, 1] = weights @ outputs
-    orders = _order_of(sizes[:3], y)
+    orders = jax.jit(observed_order)(sizes[:3], y.swapaxes(0, 1))
     converges = jnp.all(orders > 0, axis=0)
     if not converges.all():
         warn(

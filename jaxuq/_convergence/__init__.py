@@ -1,0 +1,1 @@
+"""One quantity on several meshes."""

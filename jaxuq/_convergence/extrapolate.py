@@ -1,0 +1,137 @@
+"""A value at any mesh size, with a calibrated interval."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
+
+from .._errors import as_confidence, as_positive, as_real, require
+from .hypotheses import Hypotheses, hypotheses
+from .series import (
+    Behaviour,
+    Convergence,
+    checked_series,
+    classify,
+    over_field,
+    resolution,
+)
+from .student import mixture_quantiles
+
+
+class Extrapolation(Convergence):
+    """The result of `extrapolate`. `value` and `order` are posterior medians.
+
+    Attributes:
+        at: The mesh size that `value` is for.
+        stated_order, confidence: As they were asked for.
+    """
+
+    at: Array
+    stated_order: float | None = eqx.field(static=True)
+    confidence: float = eqx.field(static=True)
+
+
+def as_order(order: float | None) -> float | None:
+    """A stated order of convergence, or None."""
+    if order is not None:
+        order = as_positive(order, "order")
+        require(0.1 <= order <= 12, f"order must lie between 0.1 and 12, got {order:g}.")
+    return order
+
+
+def extrapolate(
+    h: ArrayLike,
+    y: ArrayLike,
+    *,
+    order: float | None = None,
+    at: ArrayLike = 0.0,
+    confidence: float = 0.95,
+) -> Extrapolation:
+    """The value at mesh size `at`, with an interval that allows for an unknown error law.
+
+    It averages over orders, over power-series and rational forms, and over remeshing
+    noise, each weighted by how well it explains the data. It works under `jit`, `vmap`
+    and `grad`. Data that diverge get a wide interval, which holds only if they do
+    converge on finer meshes; so look at `behaviour` too.
+
+    Args:
+        h: Three mesh sizes or more, in any order; or two, if `order` is given.
+        y: The value on each mesh, along the first axis. Further axes are a field, each
+            point of which is treated alone.
+        order: The scheme's formal order. It tightens the interval only as far as the
+            data agree with it.
+        at: The mesh size to predict, 0 for the continuum.
+        confidence: The level of the interval.
+
+    Example:
+        >>> result = uq.extrapolate([0.1, 0.2, 0.4], [3.01, 3.04, 3.16], order=2)
+        >>> print(f"{result.value:.3f}, {result.behaviour}")
+        3.000, monotone
+    """
+    order = as_order(order)
+    hint = " Two will do if you state order=." * (order is None)
+    series = checked_series(h, y, 3 if order is None else 2, "extrapolate", hint)
+    size = as_real(at, "at")
+    require(
+        size.ndim == 0 and (size >= 0) & (size < np.inf),
+        "at must be one mesh size, or 0 for the continuum. Use jax.vmap for several.",
+    )
+    return _extrapolate(*series, size, order, as_confidence(confidence))
+
+
+@eqx.filter_jit
+def _extrapolate(
+    h: Array, y: Array, at: Array, order: float | None, confidence: float
+) -> Extrapolation:
+    (lower, value, upper), found, code = posterior(h, y, at, hypotheses(order), confidence)
+    return Extrapolation(value, (lower, upper), found, code, h, y, at, order, confidence)
+
+
+def posterior(
+    h: Array, y: Array, at: Array, prior: Hypotheses, confidence: float
+) -> tuple[tuple[Array, ...], Array, Array]:
+    """The lower, middle and upper quantiles, the median order, and the behaviour.
+
+    The limit and σ have flat priors, in y and in log σ. Under each hypothesis the
+    prediction is then Student's t, from the differences between neighbouring meshes.
+    """
+    n = len(h)
+    freedom = n - 1
+    # Rows: each mesh minus the next finer, then the target minus the finest mesh.
+    contrast = np.diff(np.eye(n + 1), axis=0)
+    contrast[-1] = np.eye(n + 1)[n] - np.eye(n + 1)[0]
+    joint = contrast @ prior.covariance(jnp.r_[h, at] / h[-1]) @ contrast.T
+    factor = jnp.linalg.cholesky(joint[:, :-1, :-1])
+    whiten = solve_triangular(factor, jnp.broadcast_to(jnp.eye(freedom), factor.shape), lower=True)
+    link = jnp.einsum("kij,kj->ki", whiten, joint[:, -1, :-1])
+    spare = jnp.maximum(joint[:, -1, -1] - jnp.sum(link**2, axis=1), 1e-30)
+    log_prior = jnp.log(prior.probability)
+    log_prior += jnp.log(jnp.diagonal(whiten, 0, 1, 2)).sum(axis=1)
+    # Hypotheses whose covariance is singular in floating point are left out.
+    usable = jnp.isfinite(log_prior + spare)
+    log_prior, spare = jnp.where(usable, log_prior, -jnp.inf), jnp.where(usable, spare, 1)
+    whiten, link = jnp.nan_to_num(whiten), jnp.nan_to_num(link)
+    # The expected square that rounding y by one step adds, under each hypothesis.
+    blur = jnp.sum((whiten @ contrast[:-1, :-1]) ** 2, axis=(1, 2)) / 12
+    levels = jnp.array([1 - confidence, 1, 1 + confidence]) / 2
+    by_order = np.argsort(prior.order)
+
+    def one(y: Array) -> tuple[tuple[Array, ...], Array, Array]:
+        step = jnp.maximum(resolution(y), 1e-150)
+        unit = lax.stop_gradient(jnp.maximum(jnp.ptp(y), step))
+        white = jnp.sum(whiten * (jnp.diff(y) / unit), axis=-1)
+        squares = jnp.sum(white**2, axis=1) + blur * (step / unit) ** 2
+        weights = jax.nn.softmax(log_prior - freedom / 2 * jnp.log(squares))
+        scales = jnp.sqrt(spare * squares / freedom + (step / unit) ** 2 / 12)
+        centres = jnp.sum(link * white, axis=1)
+        code = classify(h, y, step)
+        found = y[0] + unit * mixture_quantiles(levels, weights, centres, scales, freedom)
+        found += jnp.where(code == Behaviour.INVALID, jnp.nan, 0)
+        middle = jnp.argmax(jnp.cumsum(weights[by_order]) >= 0.5)
+        order = jnp.asarray(prior.order[by_order])[middle]
+        return tuple(found), jnp.where(jnp.ptp(y) > 1.5 * step, order, jnp.nan), code
+
+    return over_field(one, y)

@@ -1,0 +1,172 @@
+"""The grid convergence index, in the two forms that engineers are asked to report."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._errors import is_traced
+from .._solvers.linear import least_squares
+from .._solvers.roots import bisect
+from .series import (
+    Behaviour,
+    Convergence,
+    checked_series,
+    classify,
+    observed_order,
+    over_field,
+    resolution,
+)
+
+
+class GridConvergence(Convergence):
+    """A grid convergence index. `interval` is centred on the finest value.
+
+    Attributes:
+        value: The extrapolated limit, or NaN if there is none.
+        gci: The interval's half-width as a fraction of the finest value. It is infinite
+            if that value is zero.
+    """
+
+    gci: Array
+
+    def __str__(self) -> str:
+        plain = super().__str__()
+        return plain if is_traced(self) or self.gci.ndim else f"{plain}, GCI {self.gci:.3%}"
+
+
+def gci(h: ArrayLike, y: ArrayLike) -> GridConvergence:
+    """The three-grid GCI of Celik et al. (2008), for any refinement ratios.
+
+    With the observed order p, the limit is y1 - e21 / (r21^p - 1), and the band is 1.25
+    times its distance from y1. Diverging data get no limit and an unbounded band. The
+    band is customary, not calibrated; prefer `extrapolate` for a decision.
+
+    Args:
+        h: Three mesh sizes or more, in any order. The finest three are used.
+        y: The value on each mesh, along the first axis.
+
+    Example:
+        >>> print(uq.gci([1, 2, 4], [2, 5, 17]))
+        1 in [0.75, 3.25]; monotone, order 2, GCI 62.500%
+    """
+    return _index(_three_grid, *checked_series(h, y, 3, "gci"))
+
+
+def least_squares_gci(h: ArrayLike, y: ArrayLike) -> GridConvergence:
+    """The least-squares uncertainty of Eça and Hoekstra (2014), for the finest mesh.
+
+    It fits y0 + a h^p to four meshes or more, and falls back to fixed orders and a
+    safety factor of 3 if p is implausible. `order` is that fitted p. Prefer it to `gci`
+    for scattered data. The arguments are the same.
+    """
+    series = checked_series(h, y, 4, "least_squares_gci", " With three, use gci.")
+    return _index(_least_squares, *series)
+
+
+@eqx.filter_jit
+def _index(method: Callable[..., Any], h: Array, y: Array) -> GridConvergence:
+    def one(y: Array) -> tuple[Array, ...]:
+        step = resolution(y)
+        value, half, order, code = method(h, y, classify(h, y, step))
+        poison = jnp.where(code == Behaviour.INVALID, jnp.nan, 0)
+        half = jnp.maximum(half, jnp.maximum(step / 2, np.finfo(float).tiny))
+        return value + poison, half + poison, order + poison, code
+
+    value, half, order, code = over_field(one, y)
+    nothing = (y[0] == 0) & (half <= np.finfo(float).tiny)
+    share = jnp.where(nothing, 0, half / jnp.abs(y[0]))
+    return GridConvergence(value, (y[0] - half, y[0] + half), order, code, h, y, share)
+
+
+def _oscillating_order(h: Array, ratio: Array) -> Array:
+    """The least p with p ln r21 = |ln|ratio| + ln((r21^p + 1) / (r32^p + 1))|."""
+    fine, coarse = jnp.log(h[1] / h[0]), jnp.log(h[2] / h[1])
+
+    def excess(p: Array) -> Array:
+        shift = jnp.logaddexp(0, p * fine) - jnp.logaddexp(0, p * coarse)
+        return p * fine - jnp.abs(jnp.log(jnp.abs(ratio)) + shift)
+
+    grid = jnp.r_[0, jnp.geomspace(0.01, 1000, 200)]
+    first = jnp.maximum(jnp.argmax(excess(grid) >= 0), 1)
+    return bisect(excess, grid[first - 1], grid[first])
+
+
+def _three_grid(h: Array, y: Array, code: Array) -> tuple[Array, ...]:
+    swings, steady = code == Behaviour.OSCILLATORY, code == Behaviour.MONOTONE
+    fine = y[1] - y[0]
+    # Each branch gets harmless data when it is not taken, to keep gradients finite.
+    ratio = jnp.where(swings, y[2] - y[1], -2) / jnp.where(swings, fine, 1)
+    order = jnp.where(
+        swings,
+        _oscillating_order(h, ratio),
+        observed_order(h, jnp.where(steady, y[:3], h[:3])),
+    )
+    # Swings that do not shrink have no limit, although the formula would give one.
+    shrinks = steady | (swings & (ratio < -1) & (order > 0))
+    error = fine / jnp.expm1(jnp.where(shrinks, order, 1) * jnp.log(h[1] / h[0]))
+    settled = code == Behaviour.CONVERGED
+    # Two equal values may be luck, so the third still sets the band.
+    band = 1.25 * jnp.ptp(y[:3]) / jnp.minimum(h[1] / h[0] - 1, 1)
+    value = jnp.where(shrinks, y[0] - error, jnp.where(settled, y[0], jnp.nan))
+    half = jnp.where(shrinks, 1.25 * jnp.abs(error), jnp.where(settled, band, jnp.inf))
+    return value, half, jnp.where(shrinks, order, jnp.nan), code
+
+
+def _fit(t: Array, y: Array, weights: Array, powers: Array, count: int) -> Array:
+    """y0, the fit on the finest mesh, and the standard deviation for `count` unknowns."""
+    matrix, root = t[:, None] ** jnp.r_[0, powers], jnp.sqrt(weights)
+    coefficients = least_squares(matrix * root[:, None], y * root)
+    fitted = matrix @ coefficients
+    variance = len(y) * weights @ (y - fitted) ** 2 / (len(y) - count)
+    return jnp.array([coefficients[0], fitted[0], jnp.sqrt(variance + 1e-300)])
+
+
+def _free_order(t: Array, y: Array, weights: Array) -> Array:
+    """The p that minimises the weighted squares of y0 + a t^p."""
+
+    def misfit(p: Array) -> Array:
+        column = jnp.expm1(p * jnp.log(t)) / p
+        column, centred = column - weights @ column, y - weights @ y
+        slope = weights @ (column * centred) / (weights @ column**2)
+        return weights @ (centred - slope * column) ** 2
+
+    grid = jnp.linspace(-8.03, 16.02, 482)
+    best = jnp.argmin(jax.vmap(misfit)(grid))
+    inner = jnp.clip(best, 1, len(grid) - 2)
+    root = bisect(jax.grad(misfit), grid[inner - 1], grid[inner + 1])
+    return jnp.where(jnp.isnan(root), grid[best], root)
+
+
+def _least_squares(h: Array, y: Array, code: Array) -> tuple[Array, ...]:
+    spread = jnp.ptp(y)
+    scale = lax.stop_gradient(jnp.where(spread > 0, spread, 1))
+    t, v = h / h[-1], (y - y[0]) / scale
+    both = jnp.stack([jnp.full_like(t, 1 / len(t)), (1 / t) / jnp.sum(1 / t)])
+
+    def fits(powers: list[float]) -> Array:
+        return jax.vmap(lambda w: _fit(t, v, w, jnp.array(powers), len(powers) + 1))(both)
+
+    orders = jax.vmap(lambda w: _free_order(t, v, w))(both)
+    free = jax.vmap(lambda w, p: _fit(t, v, w, p[None], 3))(both, orders)
+    # A fit of negative order has no limit, so the other one is preferred.
+    better = jnp.argmin(free[:, 2] + jnp.where((orders <= 0) & (orders.max() > 0), jnp.inf, 0))
+    order = orders[better]
+    fixed = jnp.vstack([fits([1.0]), fits([2.0]), fits([1.0, 2.0])])
+    allowed = (jnp.arange(6) < 4) | (order < 0.5)
+    fallback = fixed[jnp.argmin(jnp.where(allowed, fixed[:, 2], jnp.inf))]
+    plausible = (order >= 0.5 - 1e-9) & (order <= 2 + 1e-9)
+    limit, fitted, sigma = jnp.where(plausible, free[better], fallback)
+
+    step = jnp.ptp(v) / (len(v) - 1)
+    error, residual = jnp.abs(fitted - limit), jnp.abs(fitted)
+    safety = jnp.where((order >= 0.5 - 1e-9) & (order < 2.1), 1.25, 3)
+    scattered = 3 * sigma / jnp.where(step > 0, step, 1) * (error + sigma + residual)
+    half = jnp.where(sigma < step, safety * error + sigma + residual, scattered)
+    order = jnp.where(spread > 0, order, jnp.nan)
+    return y[0] + scale * limit, scale * half, order, code

@@ -1,0 +1,157 @@
+"""One quantity on several meshes: its checks, its precision and how it behaves."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._errors import as_real, is_traced, known, listing, require, require_float64
+from .._runs.runs import SAME_MESH
+from .._solvers.roots import bisect
+
+MOST_MESHES = 32
+_MOST_DIGITS = 14
+_LEAST_DIGITS = 4
+
+
+class Behaviour(enum.IntEnum):
+    """What the three finest meshes show."""
+
+    MONOTONE = 0
+    OSCILLATORY = 1
+    DIVERGENT = 2
+    CONVERGED = 3
+    INVALID = 4
+
+
+class Convergence(eqx.Module):
+    """An estimate from one quantity on several meshes.
+
+    Attributes:
+        value: The estimate, in the shape of y without its first axis.
+        interval: (lower, upper), in the units of y.
+        order: The order of convergence, or NaN where the data give none.
+        h, y: The data, finest mesh first.
+        code: `behaviour` as an integer, for use under `jit`.
+    """
+
+    value: Array
+    interval: tuple[Array, Array]
+    order: Array
+    code: Array
+    h: Array
+    y: Array
+
+    @property
+    def behaviour(self) -> Any:
+        """One of "monotone", "oscillatory", "divergent" or "converged".
+
+        A field gives an array of them. It is "invalid" for bad data that `jit` or `vmap` hid from the checks.
+        """
+        words = np.array([each.name.lower() for each in Behaviour])[np.asarray(self.code)]
+        return str(words) if words.ndim == 0 else words
+
+    def __str__(self) -> str:
+        if is_traced(self) or self.value.ndim:
+            return repr(self)
+        lower, upper = self.interval
+        return (
+            f"{self.value:.7g} in [{lower:.7g}, {upper:.7g}]; {self.behaviour}, "
+            f"order {self.order:.3g}"
+        )
+
+
+def checked_series(h: ArrayLike, y: ArrayLike, least: int, name: str, hint: str = "") -> Any:
+    """h of shape (n,) and y of shape (n, ...), from the finest mesh to the coarsest."""
+    require_float64("Mesh extrapolation")
+    sizes, values = as_real(h, "h"), as_real(y, "y")
+    require(
+        sizes.ndim == 1 and values.shape[:1] == sizes.shape and values.size > 0,
+        f"h and y must hold one entry for each mesh, got shapes {sizes.shape} and "
+        f"{values.shape}.",
+    )
+    require(len(sizes) >= least, f"{name} needs {least} meshes or more, got {len(sizes)}.{hint}")
+    require(
+        len(sizes) <= MOST_MESHES,
+        f"{name} takes at most {MOST_MESHES} meshes, got {len(sizes)}. Keep the finest.",
+    )
+    require(
+        (sizes > 0) & (sizes < np.inf),
+        f"h must be positive mesh sizes, with no NaN; got {known(sizes)}.",
+    )
+    if (seen := known(values)) is not None and not np.isfinite(seen).all():
+        rows = np.flatnonzero(~np.isfinite(seen).reshape(len(seen), -1).all(axis=1))
+        raise ValueError(
+            f"y is NaN or infinite on mesh {listing(rows)} (counting from 0). Run that "
+            "mesh again, or leave it out."
+        )
+    if (seen := known(sizes)) is None:
+        order = jnp.argsort(sizes)
+        return sizes[order], jnp.asarray(values)[order]
+    rising = np.sort(seen)
+    repeats = rising[1:][np.diff(rising) <= SAME_MESH * rising[1:]]
+    require(not len(repeats), f"h = {listing(repeats)} is repeated. Give each mesh once.")
+    return sizes[np.argsort(seen)], values[np.argsort(seen)]
+
+
+def resolution(y: Array) -> Array:
+    """The step of the last digit that values were printed with, or of their rounding.
+
+    Values such as 2, 5 and 17 are read as if printed to four digits.
+    """
+    y = lax.stop_gradient(y)
+    size = jnp.abs(y).max()
+    lead = jnp.floor(jnp.log10(jnp.where(size > 0, size, 1)))
+    steps = 10.0 ** (lead + 1 - jnp.arange(_LEAST_DIGITS, _MOST_DIGITS + 1))
+    counts = y / steps[:, None]
+    whole = jnp.all(jnp.abs(counts - jnp.round(counts)) <= 2e-15 * jnp.abs(counts), 1)
+    printed = jnp.where(whole, steps, 0).max()
+    single = jnp.where(jnp.all(y == lax.reduce_precision(y, 8, 23)), 2.0**-23 * size, 0)
+    return jnp.maximum(jnp.maximum(printed, single), 8 * jnp.finfo(float).eps * size)
+
+
+def observed_order(h: Array, y: Array) -> Array:
+    """The p with y = y0 + a h^p on three meshes, along the first axis of y.
+
+    It is negative if they diverge, and NaN if they are not monotone.
+    """
+    fine, coarse = jnp.log(h[1] / h[0]), jnp.log(h[2] / h[1])
+    seen = jnp.log((y[2] - y[1]) / (y[1] - y[0]))
+
+    def excess(p: Array) -> Array:
+        rise = jnp.maximum(p, 0) * coarse + jnp.minimum(p, 0) * fine
+        return rise + jnp.log(jnp.expm1(-abs(p) * coarse) / jnp.expm1(-abs(p) * fine)) - seen
+
+    # Uneven limits keep the bisection off p = 0, where the ratio is 0 / 0.
+    return bisect(excess, jnp.full_like(seen, -1000.0), jnp.full_like(seen, 1013.0))
+
+
+def classify(h: Array, y: Array, step: Array) -> Array:
+    """The `Behaviour` of the three finest meshes, given the `resolution` of y."""
+    valid = jnp.isfinite(y).all() & (h[0] > 0) & (jnp.diff(h) > 0).all()
+    fine = y[1] - y[0]
+    code = jnp.int32(Behaviour.MONOTONE)
+    if len(h) > 2:
+        ratio = (y[2] - y[1]) / fine
+        # Monotone data converge only if they beat the ratio of y = log h.
+        least = jnp.log(h[2] / h[1]) / jnp.log(h[1] / h[0]) * (1 + 1e-9)
+        code = jnp.where(ratio > least, code, Behaviour.DIVERGENT.value)
+        code = jnp.where(ratio < 0, Behaviour.OSCILLATORY.value, code)
+        settled = jnp.maximum(abs(fine), abs(y[2] - y[1])) <= 1.5 * step
+        code = jnp.where(settled, Behaviour.CONVERGED.value, code)
+    rounding = 8 * jnp.finfo(float).eps * jnp.abs(y).max()
+    code = jnp.where(abs(fine) <= rounding, Behaviour.CONVERGED.value, code)
+    return jnp.where(valid, code, Behaviour.INVALID.value)
+
+
+def over_field(function: Any, y: Array) -> Any:
+    """Apply a function of one series to y of shape (n, ...), in bounded memory."""
+    if y.ndim == 1:
+        return function(y)
+    results = lax.map(function, y.reshape(len(y), -1).T, batch_size=1024)
+    return jax.tree.map(lambda x: x.reshape(*y.shape[1:], *x.shape[1:]), results)
