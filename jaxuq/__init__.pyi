@@ -6,6 +6,7 @@ from ._assess.assess import assess as assess
 from ._assess.lattices import climb_lattice as climb_lattice
 from ._assess.lattices import refine_lattice as refine_lattice
 from ._assess.result import Assessment as Assessment
+from ._assess.suggest import suggest as suggest
 from ._convergence.extrapolate import extrapolate as extrapolate
 from ._convergence.gci import gci as gci
 from ._convergence.gci import least_squares_gci as least_squares_gci
@@ -28,8 +29,13 @@ from ._intervals import CauchyDeviates as CauchyDeviates
 from ._intervals import OneAtATime as OneAtATime
 from ._intervals import bounds as bounds
 from ._intervals import denoise as denoise
+from ._reliability.adaptive import Adaptive as Adaptive
 from ._reliability.estimate import Estimate as Estimate
 from ._reliability.failure import failure_probability as failure_probability
+from ._reliability.form import Form as Form
+from ._reliability.importance import ImportanceSampling as ImportanceSampling
+from ._reliability.line_sampling import LineSampling as LineSampling
+from ._reliability.subset import SubsetSimulation as SubsetSimulation
 from ._runs.evaluate import evaluate as evaluate
 from ._runs.runs import Runs as Runs
 from ._runs.tables import read_table as read_table
@@ -39,6 +45,7 @@ from ._sampling.propagate import Propagation as Propagation
 from ._sampling.propagate import propagate as propagate
 from ._sampling.sobol import Sobol as Sobol
 from ._sensitivity.local import local_sensitivity as local_sensitivity
+from ._sensitivity.sobol import sobol_indices as sobol_indices
 from ._surrogates.files import load as load
 from ._surrogates.files import save as save
 from ._surrogates.gaussian_process import GaussianProcess as GaussianProcess

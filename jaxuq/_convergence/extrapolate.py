@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from .._errors import as_confidence, as_positive, as_real, require
-from .hypotheses import Hypotheses, hypotheses
+from .hypotheses import Hypotheses, hypotheses, reference_size
 from .series import (
     Behaviour,
     Convergence,
@@ -38,7 +38,9 @@ def as_order(order: float | None) -> float | None:
     """A stated order of convergence, or None."""
     if order is not None:
         order = as_positive(order, "order")
-        require(0.1 <= order <= 12, f"order must lie between 0.1 and 12, got {order:g}.")
+        require(
+            0.1 <= order <= 12, f"order must lie between 0.1 and 12, got {order:g}."
+        )
     return order
 
 
@@ -86,8 +88,12 @@ def extrapolate(
 def _extrapolate(
     h: Array, y: Array, at: Array, order: float | None, confidence: float
 ) -> Extrapolation:
-    (lower, value, upper), found, code = posterior(h, y, at, hypotheses(order), confidence)
-    return Extrapolation(value, (lower, upper), found, code, h, y, at, order, confidence)
+    (lower, value, upper), found, code = posterior(
+        h, y, at, hypotheses(order), confidence
+    )
+    return Extrapolation(
+        value, (lower, upper), found, code, h, y, at, order, confidence
+    )
 
 
 def posterior(
@@ -103,16 +109,21 @@ def posterior(
     # Rows: each mesh minus the next finer, then the target minus the finest mesh.
     contrast = np.diff(np.eye(n + 1), axis=0)
     contrast[-1] = np.eye(n + 1)[n] - np.eye(n + 1)[0]
-    joint = contrast @ prior.covariance(jnp.r_[h, at] / h[-1]) @ contrast.T
+    joint = contrast @ prior.covariance(jnp.r_[h, at] / reference_size(h)) @ contrast.T
     factor = jnp.linalg.cholesky(joint[:, :-1, :-1])
-    whiten = solve_triangular(factor, jnp.broadcast_to(jnp.eye(freedom), factor.shape), lower=True)
+    whiten = solve_triangular(
+        factor, jnp.broadcast_to(jnp.eye(freedom), factor.shape), lower=True
+    )
     link = jnp.einsum("kij,kj->ki", whiten, joint[:, -1, :-1])
     spare = jnp.maximum(joint[:, -1, -1] - jnp.sum(link**2, axis=1), 1e-30)
     log_prior = jnp.log(prior.probability)
     log_prior += jnp.log(jnp.diagonal(whiten, 0, 1, 2)).sum(axis=1)
     # Hypotheses whose covariance is singular in floating point are left out.
     usable = jnp.isfinite(log_prior + spare)
-    log_prior, spare = jnp.where(usable, log_prior, -jnp.inf), jnp.where(usable, spare, 1)
+    log_prior, spare = (
+        jnp.where(usable, log_prior, -jnp.inf),
+        jnp.where(usable, spare, 1),
+    )
     whiten, link = jnp.nan_to_num(whiten), jnp.nan_to_num(link)
     # The expected square that rounding y by one step adds, under each hypothesis.
     blur = jnp.sum((whiten @ contrast[:-1, :-1]) ** 2, axis=(1, 2)) / 12
@@ -128,7 +139,9 @@ def posterior(
         scales = jnp.sqrt(spare * squares / freedom + (step / unit) ** 2 / 12)
         centres = jnp.sum(link * white, axis=1)
         code = classify(h, y, step)
-        found = y[0] + unit * mixture_quantiles(levels, weights, centres, scales, freedom)
+        found = y[0] + unit * mixture_quantiles(
+            levels, weights, centres, scales, freedom
+        )
         found += jnp.where(code == Behaviour.INVALID, jnp.nan, 0)
         middle = jnp.argmax(jnp.cumsum(weights[by_order]) >= 0.5)
         order = jnp.asarray(prior.order[by_order])[middle]

@@ -37,7 +37,11 @@ class GridConvergence(Convergence):
 
     def __str__(self) -> str:
         plain = super().__str__()
-        return plain if is_traced(self) or self.gci.ndim else f"{plain}, GCI {self.gci:.3%}"
+        return (
+            plain
+            if is_traced(self) or self.gci.ndim
+            else f"{plain}, GCI {self.gci:.3%}"
+        )
 
 
 def gci(h: ArrayLike, y: ArrayLike) -> GridConvergence:
@@ -150,12 +154,16 @@ def _least_squares(h: Array, y: Array, code: Array) -> tuple[Array, ...]:
     both = jnp.stack([jnp.full_like(t, 1 / len(t)), (1 / t) / jnp.sum(1 / t)])
 
     def fits(powers: list[float]) -> Array:
-        return jax.vmap(lambda w: _fit(t, v, w, jnp.array(powers), len(powers) + 1))(both)
+        return jax.vmap(lambda w: _fit(t, v, w, jnp.array(powers), len(powers) + 1))(
+            both
+        )
 
     orders = jax.vmap(lambda w: _free_order(t, v, w))(both)
     free = jax.vmap(lambda w, p: _fit(t, v, w, p[None], 3))(both, orders)
     # A fit of negative order has no limit, so the other one is preferred.
-    better = jnp.argmin(free[:, 2] + jnp.where((orders <= 0) & (orders.max() > 0), jnp.inf, 0))
+    better = jnp.argmin(
+        free[:, 2] + jnp.where((orders <= 0) & (orders.max() > 0), jnp.inf, 0)
+    )
     order = orders[better]
     fixed = jnp.vstack([fits([1.0]), fits([2.0]), fits([1.0, 2.0])])
     allowed = (jnp.arange(6) < 4) | (order < 0.5)

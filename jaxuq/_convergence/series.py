@@ -15,8 +15,7 @@ from .._runs.runs import SAME_MESH
 from .._solvers.roots import bisect
 
 MOST_MESHES = 32
-_MOST_DIGITS = 14
-_LEAST_DIGITS = 4
+_ROUNDING = 8 * np.finfo(np.float64).eps
 
 
 class Behaviour(enum.IntEnum):
@@ -53,7 +52,9 @@ class Convergence(eqx.Module):
 
         A field gives an array of them. It is "invalid" for bad data that `jit` or `vmap` hid from the checks.
         """
-        words = np.array([each.name.lower() for each in Behaviour])[np.asarray(self.code)]
+        words = np.array([each.name.lower() for each in Behaviour])[
+            np.asarray(self.code)
+        ]
         return str(words) if words.ndim == 0 else words
 
     def __str__(self) -> str:
@@ -66,7 +67,9 @@ class Convergence(eqx.Module):
         )
 
 
-def checked_series(h: ArrayLike, y: ArrayLike, least: int, name: str, hint: str = "") -> Any:
+def checked_series(
+    h: ArrayLike, y: ArrayLike, least: int, name: str, hint: str = ""
+) -> Any:
     """h of shape (n,) and y of shape (n, ...), from the finest mesh to the coarsest."""
     require_float64("Mesh extrapolation")
     sizes, values = as_real(h, "h"), as_real(y, "y")
@@ -75,7 +78,10 @@ def checked_series(h: ArrayLike, y: ArrayLike, least: int, name: str, hint: str 
         f"h and y must hold one entry for each mesh, got shapes {sizes.shape} and "
         f"{values.shape}.",
     )
-    require(len(sizes) >= least, f"{name} needs {least} meshes or more, got {len(sizes)}.{hint}")
+    require(
+        len(sizes) >= least,
+        f"{name} needs {least} meshes or more, got {len(sizes)}.{hint}",
+    )
     require(
         len(sizes) <= MOST_MESHES,
         f"{name} takes at most {MOST_MESHES} meshes, got {len(sizes)}. Keep the finest.",
@@ -95,24 +101,36 @@ def checked_series(h: ArrayLike, y: ArrayLike, least: int, name: str, hint: str 
         return sizes[order], jnp.asarray(values)[order]
     rising = np.sort(seen)
     repeats = rising[1:][np.diff(rising) <= SAME_MESH * rising[1:]]
-    require(not len(repeats), f"h = {listing(repeats)} is repeated. Give each mesh once.")
+    require(
+        not len(repeats), f"h = {listing(repeats)} is repeated. Give each mesh once."
+    )
     return sizes[np.argsort(seen)], values[np.argsort(seen)]
 
 
-def resolution(y: Array) -> Array:
-    """The step of the last digit that values were printed with, or of their rounding.
+def printed_step(y: Array) -> Array:
+    """The step of the last digit that the values were printed or stored with.
 
-    Values such as 2, 5 and 17 are read as if printed to four digits.
+    Values of three digits or fewer, such as 2, 5 and 17, are taken to be exact.
     """
     y = lax.stop_gradient(y)
     size = jnp.abs(y).max()
     lead = jnp.floor(jnp.log10(jnp.where(size > 0, size, 1)))
-    steps = 10.0 ** (lead + 1 - jnp.arange(_LEAST_DIGITS, _MOST_DIGITS + 1))
+    steps = 10.0 ** (lead - jnp.arange(2, 13))
     counts = y / steps[:, None]
     whole = jnp.all(jnp.abs(counts - jnp.round(counts)) <= 2e-15 * jnp.abs(counts), 1)
-    printed = jnp.where(whole, steps, 0).max()
+    printed = jnp.where(whole & ~whole[0], steps, 0).max()
     single = jnp.where(jnp.all(y == lax.reduce_precision(y, 8, 23)), 2.0**-23 * size, 0)
-    return jnp.maximum(jnp.maximum(printed, single), 8 * jnp.finfo(float).eps * size)
+    return jnp.maximum(jnp.maximum(printed, single), _ROUNDING * size)
+
+
+def resolution(y: Array) -> Array:
+    """`printed_step` where it matters to the differences, and otherwise rounding error.
+
+    A change of units hides the printed digits, and so should rarely change a result.
+    """
+    step, y = printed_step(y), lax.stop_gradient(y)
+    matters = jnp.abs(jnp.diff(y)).min() < 100 * step
+    return jnp.where(matters, step, _ROUNDING * jnp.abs(y).max())
 
 
 def observed_order(h: Array, y: Array) -> Array:
@@ -125,7 +143,11 @@ def observed_order(h: Array, y: Array) -> Array:
 
     def excess(p: Array) -> Array:
         rise = jnp.maximum(p, 0) * coarse + jnp.minimum(p, 0) * fine
-        return rise + jnp.log(jnp.expm1(-abs(p) * coarse) / jnp.expm1(-abs(p) * fine)) - seen
+        return (
+            rise
+            + jnp.log(jnp.expm1(-abs(p) * coarse) / jnp.expm1(-abs(p) * fine))
+            - seen
+        )
 
     # Uneven limits keep the bisection off p = 0, where the ratio is 0 / 0.
     return bisect(excess, jnp.full_like(seen, -1000.0), jnp.full_like(seen, 1013.0))
@@ -144,8 +166,9 @@ def classify(h: Array, y: Array, step: Array) -> Array:
         code = jnp.where(ratio < 0, Behaviour.OSCILLATORY.value, code)
         settled = jnp.maximum(abs(fine), abs(y[2] - y[1])) <= 1.5 * step
         code = jnp.where(settled, Behaviour.CONVERGED.value, code)
-    rounding = 8 * jnp.finfo(float).eps * jnp.abs(y).max()
-    code = jnp.where(abs(fine) <= rounding, Behaviour.CONVERGED.value, code)
+    code = jnp.where(
+        abs(fine) <= _ROUNDING * abs(y).max(), Behaviour.CONVERGED.value, code
+    )
     return jnp.where(valid, code, Behaviour.INVALID.value)
 
 

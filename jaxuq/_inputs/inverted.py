@@ -93,7 +93,9 @@ class InvertedDistribution(Distribution):
         poison = self._poison()
 
         def interpolate(z: Array) -> Array:
-            position = (z + _REACH) * (_PIECES / (2 * _REACH))
+            position = (jnp.clip(z, -_REACH, _REACH) + _REACH) * (
+                _PIECES / (2 * _REACH)
+            )
             piece = jnp.clip(position.astype(jnp.int32), 0, _PIECES - 1)
             t = 2 * (position - piece) - 1
             rows = [row.at[piece].get(mode="promise_in_bounds") for row in table]

@@ -13,6 +13,7 @@ from .._sampling.loop import Chunk, Loop, counted
 from .._sampling.stages import tuned_jit
 from .._sampling.tallies import Count
 from .estimate import Estimate
+from .limit_state import Trouble, flag
 
 # Above this many thresholds, a binary search beats comparing with each.
 _MOST_COMPARED = 64
@@ -63,7 +64,8 @@ def _count(y: Array, valid: Array, outside: Array, limits: dict[bool, Array]) ->
     return jnp.concatenate([jnp.asarray(hits), rest])
 
 
-def _shape(output: tuple[int, ...], *thresholds: Array | None) -> tuple[int, ...]:
+def event_shape(output: tuple[int, ...], *thresholds: Array | None) -> tuple[int, ...]:
+    """The shape of the result: the thresholds broadcast against the output."""
     shapes = [t.shape for t in thresholds if t is not None]
     try:
         return jnp.broadcast_shapes(output, *shapes)
@@ -81,15 +83,23 @@ def count_failures(
     below: Array | None,
     above: Array | None,
     confidence: float,
+    silent: bool,
 ) -> Estimate:
-    """The kernel of `failure_probability` for the three samplers."""
+    """The kernel of `failure_probability` for the three samplers.
+
+    Differentiating it raises, unless it is `silent` because the caller adds a derivative.
+    """
     loop = Loop(*arguments)
-    quantity = "This failure probability"
-    limits = counted((below, above), quantity)
+    fixed: Any = (
+        lax.stop_gradient
+        if silent
+        else partial(counted, quantity="This failure probability")
+    )
+    limits = fixed((below, above))
 
     def summarise(chunk: Chunk) -> tuple[Any, Any]:
-        shape = _shape(chunk.y.shape[:-1], *limits)
-        y = jnp.atleast_2d(counted(chunk.y, quantity))
+        shape = event_shape(chunk.y.shape[:-1], *limits)
+        y = jnp.atleast_2d(fixed(chunk.y))
         rows = {
             is_above: jnp.broadcast_to(limit, shape).reshape(-1, len(y))
             for is_above, limit in zip((False, True), limits, strict=True)
@@ -123,6 +133,9 @@ def count_failures(
         ),
         below=below,
         above=above,
-        model_calls=loop.method.n,
+        status=flag(unsure.sum(0) > 0, Trouble.NAN)
+        | flag((sure + unsure).sum(0) == 0, Trouble.NO_FAILURES),
+        _fixed_calls=loop.method.n,
+        _searched_calls=None,
         confidence=confidence,
     )

@@ -1,17 +1,38 @@
 """The result of `failure_probability`."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._errors import is_traced
+from .._errors import is_traced, known
+from .limit_state import Trouble
+
+PROBLEMS = {
+    Trouble.NAN: "The model gave NaN at some points. They count as failures, and the "
+    "interval spans both readings.",
+    Trouble.NO_FAILURES: "No failure was found, so only the upper bound is informative.",
+    Trouble.TOLERANCE_NOT_MET: "The tolerance was not met. Raise max_calls or rtol.",
+    Trouble.NO_DESIGN_POINT: "The search for the design point did not converge: the "
+    "boundary has a corner, is flat, or does not exist. Use Adaptive.",
+    Trouble.UNEVEN_WEIGHTS: "A few samples carry most of the estimate, so its interval is "
+    "unreliable. Raise n, or use Adaptive.",
+    Trouble.DISAGREEMENT: "Two estimators disagree, so a failure region may be poorly "
+    "sampled. The interval covers both. Raise max_calls.",
+    Trouble.NO_ERROR_ESTIMATE: "This is an approximation with no estimate of its error.",
+    Trouble.NO_CURVATURE: "The boundary curves too sharply for the second-order "
+    "correction, so the value may be far too low. Use Adaptive.",
+}
+# These describe an answer that is sound as far as it goes, and need no warning.
+HARMLESS = Trouble.NO_FAILURES | Trouble.NO_ERROR_ESTIMATE
 
 
 class Estimate(eqx.Module):
     """A failure probability and its sampling error.
 
     The arrays have the shape of the thresholds broadcast against the model's output.
-    The interval covers sampling error only: it says nothing of mesh or surrogate error.
+    The interval covers sampling error only; `assess` adds mesh and surrogate error.
 
     Attributes:
         value: The estimate. A point where the model gave NaN counts as a failure.
@@ -19,12 +40,12 @@ class Estimate(eqx.Module):
         interval: (lower, upper). The lower end takes NaN points as safe and the upper
             end as failed, so it holds whichever they are.
         nan_count: The number of points where the model gave NaN.
-        outside_share: The share of all points beyond the region where a surrogate was
-            fitted, or None for any other model.
+        outside_share: The share of the inputs' distribution beyond the region where a
+            surrogate was fitted, or None for any other model.
         outside_failure_share: The same share among the failures. Near 1, the answer
             rests on extrapolation.
+        status: 0, or a sum of flags that `problems` puts in words.
         below, above: The limits that were asked for, or None.
-        model_calls: The number of points.
         confidence: The level of the interval.
     """
 
@@ -34,10 +55,34 @@ class Estimate(eqx.Module):
     nan_count: Array
     outside_share: Array | None
     outside_failure_share: Array | None
+    status: Array
     below: Array | None
     above: Array | None
-    model_calls: int = eqx.field(static=True)
     confidence: float = eqx.field(static=True)
+    # A count fixed beforehand stays a Python integer, which is exact in any precision.
+    _fixed_calls: int = eqx.field(static=True, repr=False)
+    _searched_calls: Array | None = eqx.field(repr=False)
+
+    @property
+    def model_calls(self) -> Any:
+        """The number of points at which the model, or its gradient, was evaluated."""
+        if self._searched_calls is None:
+            return self._fixed_calls
+        calls = known(self._searched_calls)
+        if calls is None or calls.ndim:
+            return self._searched_calls + self._fixed_calls
+        return int(calls) + self._fixed_calls
+
+    @property
+    def converged(self) -> Array:
+        """Whether the method did all that was asked of it."""
+        return self.status & (~HARMLESS).value == 0
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        """What the method could not do for any threshold or output, with the fix."""
+        found = Trouble(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None)))
+        return tuple(PROBLEMS[problem] for problem in found)
 
     def __str__(self) -> str:
         if is_traced(self):
@@ -47,9 +92,9 @@ class Estimate(eqx.Module):
             f"{value:.4g}, {100 * self.confidence:g}% interval [{low:.4g}, {high:.4g}]"
             for value, low, high in rows
         ]
-        notes = [f"{self.model_calls:,} model calls"]
+        notes = [f"{np.max(self.model_calls):,.0f} model calls"]
         if np.any(self.nan_count):
             notes.append(f"{np.max(self.nan_count):,.0f} gave NaN")
         if self.outside_share is not None:
             notes.append(f"{np.max(self.outside_share):.1%} outside the fitted region")
-        return "\n".join(lines) + f" ({'; '.join(notes)})"
+        return "\n".join(["\n".join(lines) + f" ({'; '.join(notes)})", *self.problems])

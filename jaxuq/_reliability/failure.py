@@ -8,10 +8,13 @@ from jax.typing import ArrayLike
 
 from .._errors import as_confidence, as_real, known, require, warn
 from .._inputs.inputs import Inputs
-from .._sampling.loop import Model, prepare
+from .._sampling.bits import require_key
+from .._sampling.loop import Model, prepare, require_model
 from .._sampling.sampler import Sampler
 from .counting import count_failures
-from .estimate import Estimate
+from .estimate import HARMLESS, PROBLEMS, Estimate
+from .events import refine, search
+from .limit_state import RareEventMethod, Trouble
 
 MOST_THRESHOLDS = 100_000
 
@@ -57,20 +60,25 @@ def failure_probability(
     *,
     below: ArrayLike | None = None,
     above: ArrayLike | None = None,
-    method: Sampler | None = None,
+    method: Sampler | RareEventMethod | None = None,
     confidence: float = 0.95,
     key: Array,
 ) -> Estimate:
     """The probability that `model(x) < below` or `model(x) >= above`.
 
-    The estimate is a count, so `jax.grad` of it raises.
+    With `method=None`, `LineSampling` or `Adaptive`, `value` is differentiable in the
+    inputs' parameters, the limits, and whatever the model closes over. The derivative is
+    NaN where it cannot be trusted, as for a model that jumps. Other methods raise.
 
     Args:
         model: A JAX function from one point of shape (d,) to a scalar or a 1-D array.
         inputs: The distribution of the point.
         below, above: One or both limits. Arrays give many probabilities from one pass,
             and broadcast against the model's output.
-        method: `MonteCarlo`, `LatinHypercube` or `Sobol`; by default `Sobol(2**20)`.
+        method: `MonteCarlo`, `LatinHypercube`, `Sobol`, `Form`, `LineSampling`,
+            `ImportanceSampling`, `SubsetSimulation` or `Adaptive`. The default counts
+            2^20 Sobol points; for up to 64 probabilities, it then turns to `Adaptive`
+            for any with under 400 failures.
         confidence: The level of the interval.
         key: A JAX random key.
 
@@ -81,13 +89,29 @@ def failure_probability(
         >>> print(f"{pf.value:.3f}")
         0.079
     """
-    arguments = prepare(model, inputs, method, key)
-    result = count_failures(
-        arguments, *thresholds(below, above), as_confidence(confidence)
-    )
-    if (count := known(result.nan_count)) is not None and count.any():
-        warn(
-            f"The model gave NaN at {count.max():,.0f} of {result.model_calls:,} "
-            "points. They count as failures, and the interval spans both readings."
+    limits, confidence = thresholds(below, above), as_confidence(confidence)
+    if isinstance(method, RareEventMethod):
+        require_model(model, inputs)
+        require_key(key)
+        result = search(method, model, inputs, limits, key, confidence)
+    elif method is None or isinstance(method, Sampler):
+        arguments = prepare(model, inputs, method, key)
+        result = count_failures(arguments, *limits, confidence, method is None)
+        if method is None:
+            result = refine(result, arguments[0], arguments[1], limits, arguments[3])
+    else:
+        raise ValueError(
+            f"method must be an instance such as Sobol(n), LineSampling(n) or Adaptive(), got {method!r}."
         )
+    if (status := known(result.status)) is not None:
+        for problem in (
+            Trouble(int(np.bitwise_or.reduce(status, axis=None))) & ~HARMLESS
+        ):
+            where = ""
+            if (
+                problem is Trouble.NAN
+                and (count := known(result.nan_count)) is not None
+            ):
+                where = f"{count.max():,.0f} of {np.max(result.model_calls):,.0f}"
+            warn(PROBLEMS[problem].replace("at some", f"at {where or 'some'}"))
     return result

@@ -1,6 +1,7 @@
 """The one compiled loop that runs a model over any sampler's points."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from .sobol import Sobol
 from .tallies import map_tallies, merge
 
 Model = Callable[[Array], Array]
+_PILOT = 256
 
 
 class Chunk(NamedTuple):
@@ -25,6 +27,27 @@ class Chunk(NamedTuple):
     y: Array
     valid: Array  # False for the padding of a replicate's last chunk.
     outside: Array | None  # Beyond the region where a surrogate was fitted.
+
+
+def call_model(model: Model, x: Array) -> Array:
+    """The model's output at one traced point, checked and in floating point."""
+    try:
+        y = jnp.asarray(model(x))
+    except (
+        jax.errors.ConcretizationTypeError,
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+    ) as error:
+        raise ValueError(
+            "JAX cannot trace the model. Write it with jax.numpy, with jnp.where "
+            "in place of `if`; or run it with evaluate and sample a fitted surface."
+        ) from error
+    if y.ndim > 1 or y.size == 0 or jnp.iscomplexobj(y):
+        raise ValueError(
+            "The model must return a real scalar or 1-D array for one point, got "
+            f"{y.dtype} of shape {y.shape}."
+        )
+    return y if jnp.issubdtype(y.dtype, jnp.floating) else y.astype(x.dtype)
 
 
 class Loop:
@@ -37,10 +60,12 @@ class Loop:
         method: Sampler,
         key: Array,
         devices: tuple[Any, ...],
+        copies: int = 1,
     ) -> None:
+        """`copies` is how many times the model multiplies each point in memory."""
         self.method, self.devices = method, devices
         self.largest = int(method.sizes[0])
-        self.chunk = method.chunk(len(inputs), self.largest)
+        self.chunk = method.chunk(len(inputs), self.largest, copies)
         self.chunks = -(-self.largest // self.chunk)
         require(
             self.chunks * method.replicates < 2**30,
@@ -50,26 +75,9 @@ class Loop:
         self._transform = cast_floats(inputs, method.precision).sampling_map()
         self._model: Any = cast_floats(model, method.precision)
         self.has_region = hasattr(model, "outside")
-        self._batched = jax.jit(jax.vmap(self._call, in_axes=1, out_axes=-1))
-
-    def _call(self, x: Array) -> Array:
-        try:
-            y = jnp.asarray(self._model(x))
-        except (
-            jax.errors.ConcretizationTypeError,
-            jax.errors.TracerArrayConversionError,
-            jax.errors.TracerIntegerConversionError,
-        ) as error:
-            raise ValueError(
-                "JAX cannot trace the model. Write it with jax.numpy, with jnp.where "
-                "in place of `if`; or run it with evaluate and sample a fitted surface."
-            ) from error
-        if y.ndim > 1 or y.size == 0 or jnp.iscomplexobj(y):
-            raise ValueError(
-                "The model must return a real scalar or 1-D array for one point, got "
-                f"{y.dtype} of shape {y.shape}."
-            )
-        return y if jnp.issubdtype(y.dtype, jnp.floating) else y.astype(x.dtype)
+        self._batched = jax.jit(
+            jax.vmap(partial(call_model, self._model), in_axes=1, out_axes=-1)
+        )
 
     def evaluate(self, replicate: Array, number: Array) -> Chunk:
         """Run the model on one chunk of one replicate."""
@@ -82,6 +90,16 @@ class Loop:
             self._batched(x),
             lax.iota(jnp.int32, self.chunk) < count,
             jax.vmap(self._model.outside, 1)(x) if self.has_region else None,
+        )
+
+    def pilot(self) -> Chunk:
+        """The first points of the first replicate, whatever the chunk size."""
+        numbers = jnp.arange(
+            min(-(-_PILOT // self.chunk), self.chunks), dtype=jnp.int32
+        )
+        chunks = lax.map(lambda number: self.evaluate(jnp.int32(0), number), numbers)
+        return jax.tree.map(
+            lambda x: lax.collapse(jnp.moveaxis(x, 0, -2), -2)[..., :_PILOT], chunks
         )
 
     def run(self, summarise: Callable[[Chunk], tuple[Any, Any]]) -> tuple[Any, Any]:
@@ -139,25 +157,29 @@ def _mesh(devices: tuple[Any, ...]) -> Mesh:
     return Mesh(np.array(devices), ("lane",))
 
 
-def prepare(
-    model: Model, inputs: Inputs, method: Sampler | None, key: Array
-) -> tuple[Model, Inputs, Sampler, Array, tuple[Any, ...]]:
-    """Check a sampling call, and return the arguments of `Loop` on the right devices."""
+def require_model(model: Model, inputs: Inputs) -> None:
+    """Refuse a model that cannot be a function of these inputs."""
     if not callable(model):
         raise ValueError(f"model must be a function of one point, got {model!r}.")
     require_inputs(inputs)
-    require_key(key)
-    method = Sobol(2**20) if method is None else method
-    if not isinstance(method, Sampler):
-        raise ValueError(
-            "method must be MonteCarlo(n), LatinHypercube(n) or Sobol(n), got "
-            f"{method!r}."
-        )
     names = getattr(model, "input_names", None)
     if names and names != inputs.names and set(names) == set(inputs.names):
         raise ValueError(
             f"The surrogate takes its inputs in the order {names}, but inputs has them "
             f"in the order {inputs.names}. Reorder inputs."
+        )
+
+
+def prepare(
+    model: Model, inputs: Inputs, method: Sampler | None, key: Array
+) -> tuple[Model, Inputs, Sampler, Array, tuple[Any, ...]]:
+    """Check a sampling call, and return the arguments of `Loop` on the right devices."""
+    require_model(model, inputs)
+    require_key(key)
+    method = Sobol(2**20) if method is None else method
+    if not isinstance(method, Sampler):
+        raise ValueError(
+            f"method must be MonteCarlo(n), LatinHypercube(n) or Sobol(n), got {method!r}."
         )
     pinned = jax.default_device.value is not None
     devices = method.devices or tuple(jax.local_devices()[: 1 if pinned else None])
@@ -174,8 +196,8 @@ def prepare(
     return model, inputs, method, key, devices
 
 
-def counted(values: Any, quantity: str) -> Any:
-    """Pass values to a count, which has no useful derivative, so refuse to give one."""
+def undifferentiable(values: Any, message: str) -> Any:
+    """The same values, which raise with this message if they are differentiated."""
 
     @jax.custom_jvp
     def identity(values: Any) -> Any:
@@ -183,11 +205,16 @@ def counted(values: Any, quantity: str) -> Any:
 
     @identity.defjvp
     def refuse(primals: Any, tangents: Any) -> Any:
-        raise ValueError(
-            f"{quantity} comes from counting samples, so its automatic gradient would "
-            "be zero whatever the true one. Differentiate a smooth quantity such as "
-            "propagate(...).mean, or stop the gradient of the arguments with "
-            "jax.lax.stop_gradient."
-        )
+        raise ValueError(message)
 
     return identity(values)
+
+
+def counted(values: Any, quantity: str) -> Any:
+    """Pass values to a count, which has no useful derivative, so refuse to give one."""
+    return undifferentiable(
+        values,
+        f"{quantity} comes from counting samples, so its automatic gradient would be zero "
+        "whatever the true one. failure_probability has a gradient with method=None or "
+        "LineSampling. Or stop the gradient of the arguments with jax.lax.stop_gradient.",
+    )

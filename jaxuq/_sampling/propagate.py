@@ -18,7 +18,6 @@ from .sampler import Sampler
 from .stages import tuned_jit
 from .tallies import Count, Sum
 
-_PILOT = 256
 MOST_OUTPUTS = 5_000
 
 
@@ -167,19 +166,10 @@ def propagate(
     return result
 
 
-def _pilot(loop: Loop) -> Chunk:
-    """The first points of the first replicate, whatever the chunk size."""
-    numbers = jnp.arange(min(-(-_PILOT // loop.chunk), loop.chunks), dtype=jnp.int32)
-    chunks = lax.map(lambda number: loop.evaluate(jnp.int32(0), number), numbers)
-    return jax.tree.map(
-        lambda x: lax.collapse(jnp.moveaxis(x, 0, -2), -2)[..., :_PILOT], chunks
-    )
-
-
 @tuned_jit
 def _propagate(arguments: tuple[Any, ...], confidence: float) -> Propagation:
     loop = Loop(*arguments)
-    pilot = _pilot(loop)
+    pilot = loop.pilot()
     shape = pilot.y.shape[:-1]
     require(
         pilot.y[..., 0].size <= MOST_OUTPUTS,

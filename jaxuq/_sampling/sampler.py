@@ -87,7 +87,7 @@ class Sampler(eqx.Module):
         base, extra = divmod(self.n, self.replicates)
         return base + (np.arange(self.replicates) < extra)
 
-    def chunk(self, dimension: int, size: int) -> int:
+    def chunk(self, dimension: int, size: int, copies: int = 1) -> int:
         """The number of points drawn at once from a replicate of this size."""
         require(
             dimension <= MOST_INPUTS,
@@ -96,7 +96,7 @@ class Sampler(eqx.Module):
         # A chunk should fit in cache, and the last one should not be mostly padding.
         # An accelerator needs far more points than that to keep it busy.
         numbers = 2**17 if jax.default_backend() == "cpu" else 2**22
-        best = 2 ** int(math.log2(max(numbers / max(dimension, 4), 64)))
+        best = 2 ** int(math.log2(max(numbers / max(dimension * copies, 4), 8)))
         chunk = min(self.chunk_size or best, max(1 << (size - 1).bit_length(), 2))
         while not self.chunk_size and chunk > 1024 and -size % chunk > size / 16:
             chunk //= 2
@@ -114,6 +114,16 @@ class Sampler(eqx.Module):
             return stage(lambda: normal_score(flat), number).reshape(dimension, chunk)
 
         return scores
+
+    def replicated_scores(self, dimension: int, key: Array) -> Array:
+        """The scores of equal replicates, one after another, of shape (dimension, n)."""
+        size = self.n // self.replicates
+        chunk = self.chunk(dimension, size)
+        draw = self.draw(key, dimension, chunk, self.sizes)
+        items = jnp.arange(self.replicates * -(-size // chunk), dtype=jnp.int32)
+        chunks = lax.map(lambda item: draw(*jnp.divmod(item, -(-size // chunk))), items)
+        rows = jnp.moveaxis(chunks, 1, 0).reshape(dimension, self.replicates, -1)
+        return rows[..., :size].reshape(dimension, -1)
 
     def scores(self, dimension: int, *, key: Array) -> Array:
         """One set of n points in standard normal space, of shape (n, dimension)."""

@@ -46,14 +46,14 @@ def tuned_jit(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return (tuned if _outermost() and jax.default_backend() == "cpu" else plain)(
+        return (tuned if outermost() and jax.default_backend() == "cpu" else plain)(
             *args
         )
 
     return call  # type: ignore[return-value]
 
 
-def _outermost() -> bool:
+def outermost() -> bool:
     """Whether no `jit`, `grad` or other transformation is under way."""
     state = get_opaque_trace_state()
     with jax.core.eval_context():

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def bisect(function: Callable[[Array], Array], lower: Array, upper: Array, steps: int = 64) -> Array:
+def bisect(
+    function: Callable[[Array], Array], lower: Array, upper: Array, steps: int = 64
+) -> Array:
     """The root of an increasing, elementwise function between two arrays of limits.
 
     It is NaN where the limits do not bracket a root. It is differentiable in whatever

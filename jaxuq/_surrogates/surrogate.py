@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -52,6 +53,12 @@ class Surrogate(eqx.Module):
 
         Leading axes of x, of shape (..., d), broadcast against h.
         """
+        return self._apply(type(self)._predict, x, h)
+
+    def _apply(
+        self, function: Callable[..., Array], x: ArrayLike, h: ArrayLike
+    ) -> Array:
+        """Check x and h, and broadcast a method that is written for one point."""
         point = x if isinstance(x, Array) else as_real(x, "x")
         require(
             point.shape[-1:] == self.lower.shape,
@@ -60,18 +67,19 @@ class Surrogate(eqx.Module):
         )
         size = _mesh_size(h)
         continuum = not is_traced(size) and size.shape == () and size == 0
-        return self._broadcast(point, None if continuum else size)
+        return self._broadcast(function, point, None if continuum else size)
 
     @eqx.filter_jit
-    def _broadcast(self, x: Array, h: Array | None) -> Array:
+    def _broadcast(
+        self, function: Callable[..., Array], x: Array, h: Array | None
+    ) -> Array:
+        one = partial(function, self)
         if x.ndim == 1 and (h is None or h.ndim == 0):
-            return self._predict(x, h)
+            return one(x, h)
         out = "(m)" if self.runs.y.ndim == 2 else "()"
         if h is None:
-            return jnp.vectorize(self._predict, excluded={1}, signature=f"(d)->{out}")(
-                x, h
-            )
-        return jnp.vectorize(self._predict, signature=f"(d),()->{out}")(x, h)
+            return jnp.vectorize(one, excluded={1}, signature=f"(d)->{out}")(x, h)
+        return jnp.vectorize(one, signature=f"(d),()->{out}")(x, h)
 
     def outside(self, x: Array) -> Array:
         """Whether one point is beyond the box that the runs span."""
@@ -126,7 +134,7 @@ def fit(method: FitMethod, runs: Runs) -> Surrogate:
     of a vector is fitted separately. It needs float64.
 
     Args:
-        method: `Polynomial`, `Richardson` or `Rational`.
+        method: `Polynomial`, `Richardson`, `Rational`, `Lattice` or `GaussianProcess`.
         runs: From `evaluate`, or `Runs(x, y, h)`.
 
     Returns:

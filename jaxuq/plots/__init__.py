@@ -1,13 +1,17 @@
 """Matplotlib figures. Each takes a result and an optional `ax`, and returns the axes."""
 
-from ._output import density, failure_curve, histogram
-from ._surfaces import convergence, design, residuals
+from ._convergence import convergence
+from ._indices import sobol_indices
+from ._output import budget, density, failure_curve, histogram
+from ._surfaces import design, residuals
 
 __all__ = [
+    "budget",
     "convergence",
     "density",
     "design",
     "failure_curve",
     "histogram",
     "residuals",
+    "sobol_indices",
 ]

@@ -3,9 +3,11 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._assess.result import Assessment, Curve
 from .._errors import require
 from .._reliability.estimate import Estimate
 from .._sampling.propagate import Propagation
+from .._surrogates.gaussian_process import has_meshes
 from ._axes import axes, name_line, one_output
 
 
@@ -37,23 +39,47 @@ def histogram(
     return ax
 
 
-def failure_curve(
-    result: Estimate, *, ax: Axes | None = None, label: str | None = None
-) -> Axes:
-    """The failure probability against the threshold, with its interval as a band."""
+def _curve(result: Estimate | Assessment) -> Curve:
+    if isinstance(result, Assessment):
+        return result.curve()
     limits = [t for t in (result.below, result.above) if t is not None and t.size > 1]
     require(
         len(limits) == 1 and limits[0].ndim == result.value.ndim == 1,
         "failure_curve needs a result for one output, with a 1-D array of thresholds "
         "as below= or as above=.",
     )
-    order = np.argsort(limits[0])
+    return Curve(limits[0], result.value, result.interval)  # type: ignore[arg-type]
+
+
+def failure_curve(
+    result: Estimate | Assessment, *, ax: Axes | None = None, label: str | None = None
+) -> Axes:
+    """The failure probability against the threshold, with its interval as a band."""
+    curve = _curve(result)
+    order = np.argsort(curve.thresholds)
     threshold, value, lower, upper = (
-        np.asarray(a)[order] for a in (limits[0], result.value, *result.interval)
+        np.asarray(a)[order] for a in (curve.thresholds, curve.value, *curve.interval)
     )
     ax = axes(ax, "threshold", "failure probability")
     (line,) = ax.plot(threshold, np.where(value > 0, value, np.nan))
     ax.fill_between(threshold, lower, upper, color=line.get_color(), alpha=0.25, lw=0)
     ax.set_yscale("log")
+    if isinstance(result, Assessment):
+        given = result.above if result.below is None else result.below
+        ax.plot([given], [result.value], "o", color=line.get_color())
+        ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-3 * upper.min()))
     name_line(ax, line, label)
+    return ax
+
+
+def budget(result: Assessment, *, ax: Axes | None = None) -> Axes:
+    """The share of the interval that each source of error causes."""
+    ax = axes(ax, "share of the interval's squared width, %", "")
+    shares = 100 * np.array(list(result.budget.values()))
+    labels = [f"{share:.0f}%" for share in shares]
+    if not has_meshes(result.surrogate.runs):
+        labels[0] = "not covered"
+    ax.bar_label(ax.barh(list(result.budget), shares), labels, padding=3)
+    ax.set(xlim=(0, 112), ylim=(2.6, -0.6))
+    ax.grid(visible=False, axis="y")
     return ax

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._errors import as_count, require
+from .._errors import as_count
 from .._runs.runs import Runs, meshes
 from .._surrogates.surrogate import Surrogate
 from ..designs import Design
@@ -40,28 +40,4 @@ def residuals(result: Surrogate, *, ax: Axes | None = None, output: int = 0) -> 
     errors = one_output(result.diagnostics.loo_residuals, outputs, output)
     ax.axhline(0, color="0.5", lw=1)
     ax.plot(one_output(result.runs.y, outputs, output), errors, "o")
-    return ax
-
-
-def convergence(result: Surrogate, *, ax: Axes | None = None, output: int = 0) -> Axes:
-    """The surface against mesh size, at the middle of its box, down to h = 0.
-
-    Each run is drawn at the surface's value there, plus its own residual.
-    """
-    runs, middle = result.runs, (result.lower + result.upper) / 2
-    require(runs.h is not None, "convergence needs runs with mesh sizes.")
-    h = np.asarray(runs.h)
-    grid = np.linspace(0, h.max(), 200)
-    curve, moved = (
-        one_output(values, runs.y.shape[1:], output)
-        for values in (
-            result(middle, grid),
-            result(middle, h) + runs.y - result(runs.x, h),
-        )
-    )
-    ax = axes(ax, "mesh size h", "output")
-    (line,) = ax.plot(grid, curve, label="fit")
-    ax.plot(h, moved, "o", color=line.get_color(), label="runs")
-    ax.plot(0, curve[0], "k*", markersize=11, label=f"h = 0: {curve[0]:.6g}")
-    ax.legend()
     return ax

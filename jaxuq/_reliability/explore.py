@@ -1,0 +1,83 @@
+"""Find every failure region, and fit a mixture that samples them all."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._sampling.stages import tuned_jit
+from .limit_state import REACH, LimitState, Outcome, fails
+from .mixture import Mixture, fit_mixture
+from .subset import CHAIN, MOST_LEVELS, Population, descend, normal_scores, walk
+
+_WALK = 48
+_REFITS = 2
+# The most calls that an exploration makes, in multiples of its size.
+COST = MOST_LEVELS + 2 + _WALK / 16 + _REFITS
+
+
+class Exploration(NamedTuple):
+    """A mixture, the subset estimate made on the way, and the calls that both took."""
+
+    mixture: Mixture
+    subset: Outcome
+    calls: Array
+
+
+@tuned_jit
+def explore(limit: LimitState, key: Array, size: int, confidence: float) -> Exploration:
+    """Search in two independent ways, with `size` points at a time.
+
+    Subset simulation follows the margin downhill, and so can be led away from a region
+    that the margin gives no hint of. Sampling with inflated variances ignores the margin's
+    slope. If neither meets a failure, the mixture is the standard normal.
+    """
+    margin, d = limit.margin(), limit.dimension
+    keys = jax.random.split(key, 4)
+    n = size // CHAIN * CHAIN
+    subset, deep = descend(limit, keys[0], n, MOST_LEVELS, confidence)
+    deep = deep.select(jnp.arange(n - size // 4, n))
+
+    scales = 1.3 + 2.7 * (jnp.arange(2 * size) * 0.6180339887 % 1)
+    wide = Population.at(
+        margin, jnp.clip(scales * normal_scores(keys[1], d, 2 * size), -REACH, REACH)
+    )
+    wide = wide.select(jnp.nonzero(wide.values < 0, size=size // 16)[0])
+    # Let these failures sink to the likeliest part of whichever region they are in.
+    below_zero = -jnp.finfo(float).tiny
+    chains, _ = walk(
+        margin, wide, below_zero, jnp.full(size // 16, 0.3), _WALK, keys[2]
+    )
+    late = jax.tree.map(lambda x: jnp.hstack(list(x[-10::3])), chains)
+
+    scouts = jnp.hstack([deep.z, late.z])
+    shares = jnp.concatenate(
+        [(p.values < 0) / jnp.maximum(jnp.sum(p.values < 0), 1) for p in (deep, late)]
+    )
+    any_failure = shares.sum() > 0
+    shares = jnp.where(any_failure, shares, 1)
+    shares /= shares.sum()
+
+    def refit(
+        state: tuple[Array, Array], key: Array
+    ) -> tuple[tuple[Array, Array], Mixture]:
+        # The weights of a trial sample show how the probability splits between regions.
+        # The scouts keep a share, so that no region is dropped.
+        fitting, placing = jax.random.split(key)
+        z, weights = state
+        mixture = fit_mixture(
+            jnp.hstack([scouts, z]), jnp.r_[0.15 * shares, weights], fitting
+        ).guarded()
+        z, weights = mixture.sample(normal_scores(placing, d + 1, size // 2))
+        weights = jnp.where(fails(margin(z)), weights, 0)
+        weights = jnp.minimum(weights / jnp.maximum(weights.sum(), 1e-37), 0.02)
+        return (z, weights), mixture
+
+    start = (jnp.zeros((d, size // 2)), jnp.zeros(size // 2))
+    mixtures = lax.scan(refit, start, jax.random.split(keys[3], _REFITS + 1))[1]
+    mixture = jax.tree.map(
+        lambda a, b: jnp.where(any_failure, a[-1], b), mixtures, Mixture.plain(d)
+    )
+    calls = subset.calls + 2 * size + size // 16 * _WALK + size // 2 * (_REFITS + 1)
+    return Exploration(mixture, subset, calls)

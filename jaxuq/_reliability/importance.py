@@ -1,0 +1,161 @@
+"""Importance sampling from a mixture, with Sobol points."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._errors import as_count
+from .._sampling.binomial import student
+from .._sampling.sobol import Sobol
+from .._sampling.stages import tuned_jit
+from .design_points import STARTS, find_design_points
+from .limit_state import (
+    LimitState,
+    Outcome,
+    RareEventMethod,
+    Trouble,
+    fails,
+    flag,
+    log_normal_interval,
+)
+from .mixture import Mixture
+
+REPLICATES = 16
+
+
+class ImportanceSampling(RareEventMethod):
+    """Sample around each design point, and weight the failures.
+
+    Unlike `LineSampling` it needs no roots, so it suits a rough boundary. A failure
+    region that no search finds is seen only by chance; `Adaptive` looks harder.
+
+    Args:
+        n: The number of points, rounded up to fill whole chunks.
+        starts: The number of searches for design points.
+    """
+
+    n: int = eqx.field(static=True)
+    starts: int = eqx.field(static=True)
+
+    def __init__(self, n: int, *, starts: int = STARTS) -> None:
+        self.n = as_count(n, "n", most=2**30)
+        self.starts = as_count(starts, "starts", most=256)
+
+    def _estimate(self, limit: LimitState, key: Array, confidence: float) -> Outcome:
+        return _around_design_points(self, limit, key, confidence)
+
+
+def chunk_for(n: int, dimension: int) -> int:
+    """The points that a replicate draws at once, for a sample of about n."""
+    return 2 ** int(np.log2(max(min(n / REPLICATES / 16, 4096, 2**17 / dimension), 2)))
+
+
+@tuned_jit
+def _around_design_points(
+    method: ImportanceSampling, limit: LimitState, key: Array, confidence: float
+) -> Outcome:
+    search, place = jax.random.split(key)
+    found = find_design_points(
+        limit.differentiable_margin(), limit.dimension, method.starts, search
+    )
+    # If the origin fails, failure is common and there is nowhere better to look.
+    means = jnp.where(found.distances[0] > 0, found.points, 0)
+    mixture = Mixture.defended(found.shares, means, jnp.ones_like(means))
+    chunk = chunk_for(method.n, limit.dimension)
+    calls = jnp.asarray(-(-method.n // (REPLICATES * chunk)) * REPLICATES * chunk)
+    outcome = weigh_failures(
+        limit, mixture, place, calls, jnp.zeros(()), chunk, confidence
+    )
+    return outcome._replace(calls=outcome.calls + found.calls)
+
+
+class _Totals(NamedTuple):
+    """Sums over the failures of each replicate."""
+
+    weight: Array
+    square: Array
+    unsure: Array
+    outside: Array
+    nan_count: Array
+
+
+@tuned_jit
+def weigh_failures(
+    limit: LimitState,
+    mixture: Mixture,
+    key: Array,
+    most_calls: Array,
+    rtol: Array,
+    chunk: int,
+    confidence: float,
+) -> Outcome:
+    """Add rounds of points until the interval is within `rtol`, or the calls run out."""
+    margin, size = limit.margin(), REPLICATES * chunk
+    draw = Sobol(size).draw(key, limit.dimension + 1, chunk, np.full(REPLICATES, chunk))
+    # Weights are summed in a unit near the probability, so float32 can square them.
+    unit = jnp.maximum(jnp.exp(-jnp.sum(mixture.means**2, 0) / 2)[1:].max(), 1e-30)
+    rule_of_three = -float(np.log((1 - confidence) / 2))
+
+    def one_chunk(replicate: Array, number: Array) -> _Totals:
+        z, weights = mixture.sample(draw(replicate, number))
+        values = margin(z)
+        weights, nan = jnp.where(fails(values), weights / unit, 0), jnp.isnan(values)
+        parts = (
+            weights,
+            weights**2,
+            weights * nan,
+            weights * limit.outside(z),
+            1.0 * nan,
+        )
+        return _Totals(*(part.sum() for part in parts))
+
+    def spread(totals: _Totals, rounds: Array) -> tuple[Array, Array, Array]:
+        """The estimate, its standard error and its half-width, in `unit`."""
+        n, total = rounds.astype(float) * size, totals.weight.sum()
+        error = jnp.std(totals.weight, ddof=1) * REPLICATES**0.5
+        # Replicates can agree by luck, so allow for a few more failures of usual weight.
+        usual = totals.square.sum() / jnp.where(total > 0, total, 1)
+        half = jnp.hypot(student(REPLICATES, confidence) * error, rule_of_three * usual)
+        return total / n, jnp.maximum(error, usual) / n, half / n
+
+    def unfinished(state: tuple[_Totals, Array]) -> Array:
+        totals, rounds = state
+        value, _, half = spread(totals, rounds)
+        # Looking only at doublings keeps Sobol's balance, and limits lucky stops.
+        settled = (rounds & (rounds - 1) == 0) & (half < 0.85 * rtol * value)
+        return ~settled & (rounds < most_calls // size)
+
+    def add_round(state: tuple[_Totals, Array]) -> tuple[_Totals, Array]:
+        totals, rounds = state
+        new = lax.map(
+            lambda r: one_chunk(r, rounds), jnp.arange(REPLICATES, dtype=jnp.int32)
+        )
+        return jax.tree.map(jnp.add, totals, new), rounds + 1
+
+    start = (_Totals(*jnp.zeros((5, REPLICATES))), jnp.int32(0))
+    totals, rounds = lax.while_loop(unfinished, add_round, start)
+    n, total = rounds.astype(float) * size, totals.weight.sum()
+    value, error, half = (unit * each for each in spread(totals, rounds))
+    lower, upper = log_normal_interval(value, half)
+    unsure = unit * totals.unsure.sum() / n
+    ceiling = jnp.minimum(rule_of_three / (n * mixture.shares[0]), 1)
+    uneven = (total**2 < 30 * totals.square.sum()) & (mixture.shares[0] < 1)
+    trouble = (
+        flag(total == 0, Trouble.NO_FAILURES)
+        | flag(unsure > 1e-4 * value, Trouble.NAN)
+        | flag(uneven, Trouble.UNEVEN_WEIGHTS)
+    )
+    return Outcome.of(
+        jnp.minimum(value, 1),
+        jnp.where(total > 0, error, ceiling / rule_of_three),
+        jnp.maximum(lower - unsure, 0),
+        jnp.where(total > 0, upper, ceiling),
+        n,
+        totals.nan_count.sum(),
+        totals.outside.sum() / jnp.where(total > 0, total, 1),
+        trouble,
+    )

@@ -1,0 +1,188 @@
+"""Subset simulation (Au and Beck 2001)."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import ndtri
+
+from .._errors import as_count, require
+from .._sampling.monte_carlo import MonteCarlo
+from .._sampling.stages import tuned_jit
+from .limit_state import (
+    LimitState,
+    Margin,
+    Outcome,
+    RareEventMethod,
+    Trouble,
+    flag,
+    log_normal_interval,
+)
+
+CHAIN = 10
+MOST_LEVELS = 20
+
+
+class SubsetSimulation(RareEventMethod):
+    """Close in on the failure region by levels, each a tenth as likely as the last.
+
+    It needs no gradient and copes with many inputs and any shape, but is less accurate
+    for its cost than the methods that use one. It reaches probabilities of 1e-20. The
+    error comes from how unevenly the last level descends from the first.
+
+    Args:
+        n: The points in each level, at least 100, rounded up to a multiple of 10.
+    """
+
+    n: int = eqx.field(static=True)
+
+    def __init__(self, n: int) -> None:
+        self.n = -(-as_count(n, "n", 100, 2**24) // CHAIN) * CHAIN
+
+    def _estimate(self, limit: LimitState, key: Array, confidence: float) -> Outcome:
+        require(
+            self.n * limit.dimension <= 2**27,
+            "SubsetSimulation stores a level, so n times the number of inputs is at most "
+            f"2^27; got {self.n:,} by {limit.dimension}.",
+        )
+        return descend(limit, key, self.n, MOST_LEVELS, confidence)[0]
+
+
+class Population(NamedTuple):
+    """Points of shape (d, k), and their margins with NaN as minus infinity."""
+
+    z: Array
+    values: Array
+
+    @classmethod
+    def at(cls, margin: Margin, z: Array) -> "Population":
+        values = margin(z)
+        return cls(z, jnp.where(jnp.isnan(values), -jnp.inf, values))
+
+    def select(self, rows: Array) -> "Population":
+        return Population(self.z[:, rows], self.values[rows])
+
+
+def normal_scores(key: Array, dimension: int, count: int) -> Array:
+    """Independent scores of shape (dimension, count), from the tuned stream."""
+    chunk = 1 << (max(count, 2) - 1).bit_length()
+    draw = MonteCarlo(chunk).draw(key, dimension, chunk, np.array([chunk]))
+    return draw(jnp.int32(0), jnp.int32(0))[:, :count]
+
+
+def walk(
+    margin: Margin,
+    seeds: Population,
+    level: Array,
+    step: Array,
+    length: int,
+    key: Array,
+) -> tuple[Population, Array]:
+    """Markov chains that keep the normal distribution within margin <= level.
+
+    The moves are Crank-Nicolson, whose acceptance does not fall with the dimension. The
+    step, one for all chains or one for each, is steered towards 40% acceptance. Returns
+    every state along a new leading axis, and the final step.
+    """
+
+    def move(state: tuple[Population, Array], key: Array) -> tuple[tuple, Population]:
+        now, step = state
+        noise = normal_scores(key, *now.z.shape)
+        trial = Population.at(margin, jnp.sqrt(1 - step**2) * now.z + step * noise)
+        accepted = trial.values <= level
+        now = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), trial, now)
+        rate = accepted if step.ndim else accepted.mean()
+        return (
+            now,
+            jnp.minimum(step * jnp.exp(0.6 * (rate - 0.4)), 1).astype(step.dtype),
+        ), now
+
+    (_, step), states = lax.scan(move, (seeds, step), jax.random.split(key, length))
+    return states, step
+
+
+@tuned_jit
+def descend(
+    limit: LimitState, key: Array, n: int, most_levels: int, confidence: float
+) -> tuple[Outcome, Population]:
+    """The estimate, and the points of the last level."""
+    margin, seeds = limit.margin(), n // CHAIN
+
+    def deepen(state: tuple) -> tuple:
+        points, founders, probability, step, count, _ = state
+        order = jnp.argsort(points.values)
+        level = points.values[order[seeds - 1]]
+        # On a plateau the tenth may take in every point. Then go strictly below it.
+        lower = jnp.where(points.values < level, points.values, -jnp.inf).max()
+        level = jnp.where(
+            (points.values <= level).all() & (points.values < level).any(), lower, level
+        )
+        inside = jnp.sum(points.values <= level)
+        rows = order[((jnp.arange(seeds) + 0.5) * (inside / seeds)).astype(int)]
+        chains, step = walk(
+            margin,
+            points.select(rows),
+            level,
+            step,
+            CHAIN,
+            jax.random.fold_in(key, count),
+        )
+        points = Population(
+            jnp.moveaxis(chains.z, 0, 1).reshape(-1, n), chains.values.ravel()
+        )
+        founders = jnp.tile(founders[rows], CHAIN)
+        return points, founders, probability * (inside / n), step, count + 1, inside < n
+
+    def unfinished(state: tuple) -> Array:
+        return (
+            (jnp.sum(state[0].values < 0) < seeds) & (state[4] < most_levels) & state[5]
+        )
+
+    first = Population.at(
+        margin, normal_scores(jax.random.fold_in(key, 0), limit.dimension, n)
+    )
+    state = (
+        first,
+        jnp.arange(n),
+        jnp.ones(()),
+        jnp.array(0.6, float),
+        1,
+        jnp.array(True),
+    )
+    points, founders, probability, _, levels, _ = lax.while_loop(
+        unfinished, deepen, state
+    )
+
+    failed, nan = points.values < 0, points.values == -jnp.inf
+    hits = failed.sum()
+    value = probability * hits / n
+    # Chan and Lai (2013): the relative variance from each founder's share of the failures.
+    shares = jnp.zeros(n).at[founders].add(failed / jnp.maximum(hits, 1))
+    concentration = jnp.sum(shares**2)
+    error = value * jnp.sqrt(jnp.maximum(concentration - 1 / n, 4 / n**2))
+    z = float(ndtri((1 + confidence) / 2))
+    # Few founders make that variance uncertain, and too small on average.
+    half = z * error * (1 + (z * z + 3) * concentration)
+    lower, upper = log_normal_interval(value, half)
+    ceiling = (
+        probability * -jnp.log((1 - confidence) / 2) / jnp.where(levels > 1, seeds, n)
+    )
+    trouble = (
+        flag(hits == 0, Trouble.NO_FAILURES)
+        | flag(nan.any(), Trouble.NAN)
+        | flag(concentration > 0.2, Trouble.UNEVEN_WEIGHTS)
+    )
+    outcome = Outcome.of(
+        value,
+        jnp.where(hits > 0, error, probability / n),
+        lower * (1 - nan.sum() / jnp.maximum(hits, 1)),
+        jnp.where(hits > 0, upper, jnp.minimum(ceiling, 1)),
+        levels * n,
+        nan.sum(),
+        jnp.sum(failed & limit.outside(points.z)) / jnp.maximum(hits, 1),
+        trouble,
+    )
+    return outcome, points

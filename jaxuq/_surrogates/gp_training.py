@@ -1,0 +1,137 @@
+"""The hyperparameters of `GaussianProcess`, by maximum posterior density."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_solve
+
+from . import gp_kernel as kernel
+from .gp_kernel import Hyperparameters
+
+# More runs than this add little to the hyperparameters, and cost their cube.
+_MOST_RUNS = 192
+_STEPS = 160
+_LENGTH = math.log(3)
+
+
+def standardise(y: Array, logarithmic: Array) -> tuple[Array, Array, Array]:
+    """The outputs or their logarithms on a unit scale, with that centre and scale."""
+    v = jnp.where(logarithmic, jnp.log(jnp.where(logarithmic, jnp.abs(y), 1)), y)
+    fixed = lax.stop_gradient(v)
+    centre, size = fixed.mean(), jnp.abs(fixed).max()
+    size = jnp.where(size > 0, size, 1e-100)
+    scale = size * jnp.maximum(jnp.std(fixed / size), 1e-9)
+    return (v - centre) / scale, centre, scale
+
+
+def _prior(
+    dimension: int, order: float | None
+) -> tuple[Hyperparameters, Hyperparameters]:
+    """The means and standard deviations of normal priors on the logarithms.
+
+    An amplitude that the runs do not need settles near the largest that they allow,
+    which keeps the spread from collapsing on few runs.
+    """
+    table = {
+        "linear": (0, 2),
+        "smooth": (-1, 3),
+        "additive": (-2, 3),
+        "coupling": (-2, 3),
+        "mesh": (0, 3),
+        "noise": (-9, 3),
+        "remeshing": (-5, 3),
+        "additive_length": (_LENGTH, 0.7),
+        "coupling_length": (_LENGTH, 0.7),
+        "order": (math.log(order or 1.4), 0.3),
+        "drift": (math.log(0.2), 1),
+        "lengths": (jnp.full(dimension, _LENGTH), jnp.ones(dimension)),
+    }
+    means, stds = (
+        {k: jnp.asarray(v[i], float) for k, v in table.items()} for i in (0, 1)
+    )
+    return Hyperparameters(**means), Hyperparameters(**stds)
+
+
+@jax.custom_vjp
+def _evidence(matrix: Array, v: Array) -> Array:
+    """Minus the log density of v under a normal with this covariance."""
+    return _evidence_forward(matrix, v)[0]
+
+
+def _evidence_forward(matrix: Array, v: Array) -> tuple[Array, Array]:
+    factor = kernel.cholesky(matrix)
+    solved = cho_solve((factor, True), jnp.c_[v, jnp.eye(len(v))])
+    weights = solved[:, 0]
+    value = v @ weights / 2 + jnp.log(jnp.diagonal(factor)).sum()
+    return value, (solved[:, 1:] - jnp.outer(weights, weights)) / 2
+
+
+# The closed form is quicker, to compile and to run, than differentiating the factor.
+_evidence.defvjp(_evidence_forward, lambda slope, cotangent: (cotangent * slope, None))
+
+
+def train(
+    u: Array, t: Array | None, y: Array, order: float | None, may_log: Array
+) -> tuple[Hyperparameters, Array]:
+    """The best hyperparameters, and whether they are for the logarithm of y.
+
+    Adam starts from a smooth and from a rough surface, for y and for log |y|.
+    """
+    one_sign = jnp.all(y > 0) | jnp.all(y < 0)
+    choices = jnp.array([False, False, True, True]) & one_sign & may_log
+    v, _, scale = jax.vmap(standardise, (None, 0))(y, choices)
+    logs = jnp.where(choices[:, None], jnp.log(jnp.abs(y)), 0)
+    if len(y) > _MOST_RUNS:
+        # Take runs from each mesh in turn, so that a mesh with few runs keeps them all.
+        mesh = jnp.zeros(len(y)) if t is None else jnp.round(4 * jnp.log(t))
+        share = jnp.sum(mesh[:, None] == mesh, axis=1)
+        rows = jnp.argsort(share * (jnp.arange(len(y)) * 0.6180339887 % 1))[:_MOST_RUNS]
+        u, v, logs, t = (
+            u[rows],
+            v[:, rows],
+            logs[:, rows],
+            None if t is None else t[rows],
+        )
+    means, stds = _prior(u.shape[1], order)
+    centre, unravel = ravel_pytree(means)
+    width = ravel_pytree(stds)[0]
+
+    def loss(flat: Array, v: Array) -> Array:
+        hyper = unravel(flat)
+        matrix = kernel.continuum(hyper, u, u)
+        matrix += jnp.diag(kernel.noise(hyper, jnp.zeros(len(u)) if t is None else t))
+        if t is not None:
+            matrix += kernel.coupling(hyper, u, t, u, t)
+            matrix += jnp.exp(2 * hyper.mesh) * kernel.mesh_shape(hyper, t, t)
+        # The lengths share a level, which may stray further than each strays from it.
+        level = 0.8 * (hyper.lengths.mean() - _LENGTH)
+        apart = ravel_pytree(hyper._replace(lengths=hyper.lengths - level))[0]
+        penalty = jnp.sum(((apart - centre) / width) ** 2) + (level / 1.2) ** 2
+        return _evidence(matrix, v) + penalty / 2
+
+    optimiser = optax.adam(
+        optax.cosine_decay_schedule(0.35, _STEPS, 0.03), b1=0.8, b2=0.9
+    )
+
+    def descend(start: Array, v: Array) -> tuple[Array, Array]:
+        def step(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
+            flat, state = carry
+            value, gradient = jax.value_and_grad(loss)(flat, v)
+            update, state = optimiser.update(jnp.nan_to_num(gradient), state)
+            return (flat + update, state), (jnp.nan_to_num(value, nan=jnp.inf), flat)
+
+        values, path = lax.scan(step, (start, optimiser.init(start)), length=_STEPS)[1]
+        return values.min(), path[jnp.argmin(values)]
+
+    smooth = means._replace(noise=means.noise + 4, lengths=means.lengths + 0.7)
+    rough = means._replace(noise=means.noise + 5, lengths=means.lengths - 2)
+    starts = jnp.stack([ravel_pytree(each)[0] for each in (smooth, rough) * 2])
+    values, found = jax.vmap(descend)(starts, v)
+    # The densities are compared in the units of y. The logarithm must earn its place.
+    values += v.shape[1] * jnp.log(scale) + logs.sum(axis=1) + 2 * choices
+    best = jnp.argmin(values)
+    return unravel(found[best]), choices[best]
