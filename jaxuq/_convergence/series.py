@@ -50,7 +50,8 @@ class Convergence(eqx.Module):
     def behaviour(self) -> Any:
         """One of "monotone", "oscillatory", "divergent" or "converged".
 
-        A field gives an array of them. It is "invalid" for bad data that `jit` or `vmap` hid from the checks.
+        A field gives an array of them. It is "invalid" for bad data that `jit` or `vmap`
+        hid from the checks.
         """
         words = np.array([each.name.lower() for each in Behaviour])[
             np.asarray(self.code)

@@ -101,7 +101,8 @@ def failure_probability(
             result = refine(result, arguments[0], arguments[1], limits, arguments[3])
     else:
         raise ValueError(
-            f"method must be an instance such as Sobol(n), LineSampling(n) or Adaptive(), got {method!r}."
+            "method must be an instance such as Sobol(n), LineSampling(n) or Adaptive(), "
+            f"got {method!r}."
         )
     if (status := known(result.status)) is not None:
         for problem in (

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._inputs.special import log, normal_tails
 
-COMPONENTS = 16
+COMPONENTS = 32
 # The share of points that come from the inputs' own distribution. It caps every weight.
 DEFENCE = 0.05
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._convergence.extrapolate import as_order
+from .._convergence.hypotheses import PRIOR, hypotheses
 from .._errors import as_count, is_traced, known, listing, require, require_float64
 from .._inputs.special import normal_tails
 from .._runs.runs import Runs
@@ -19,7 +20,7 @@ from .._sampling.sobol import Sobol
 from .basis import code
 from .gp_kernel import KNOTS, Hyperparameters, noise
 from .gp_mesh_error import DRAWS
-from .gp_posterior import Learned, Paths, Posterior
+from .gp_posterior import Beliefs, Learned, Paths, Posterior
 from .surrogate import FitMethod, Surrogate
 
 MOST_RUNS = 2000
@@ -65,9 +66,9 @@ class GaussianProcess(FitMethod):
             n >= least, f"{d} inputs need at least {least} runs, got {n}. Add runs."
         )
         _require_variation(runs)
-        return ProcessSurface(
-            self, runs, *_learn(_in_use(runs), self.order, np.array(self.logarithm))
-        )
+        order = np.array(self.order or PRIOR.order)
+        beliefs = Beliefs(hypotheses(self.order), order, np.array(self.logarithm))
+        return ProcessSurface(self, runs, *_learn(_in_use(runs), beliefs))
 
     def _restore(self, runs: Runs, read: Callable[..., Any]) -> "ProcessSurface":
         require_float64("Loading a GaussianProcess")
@@ -118,8 +119,8 @@ def _frame(data: tuple[Any, ...], build: Callable[..., Posterior], *more: Any) -
 
 
 @eqx.filter_jit
-def _learn(data: tuple[Any, ...], order: float | None, may_log: Array) -> tuple:
-    return _frame(data, lambda u, t, y: Posterior.learn(u, t, y, order, may_log))
+def _learn(data: tuple[Any, ...], beliefs: Beliefs) -> tuple:
+    return _frame(data, lambda u, t, y: Posterior.learn(u, t, y, beliefs))
 
 
 @eqx.filter_jit

@@ -4,7 +4,7 @@ Everything here is in coded inputs u, scaled mesh size t and standardised output
 the mesh error m at the knots, the rest of the model is an ordinary Gaussian process.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,11 +12,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from .._convergence.hypotheses import hypotheses
+from .._convergence.hypotheses import Hypotheses
 from . import gp_kernel as kernel
 from .gp_kernel import KNOTS, Hyperparameters
 from .gp_mesh_error import DRAWS, mesh_error
 from .gp_training import standardise, train
+
+
+class Beliefs(NamedTuple):
+    """A method's settings as arrays, so that a new order needs no new compilation."""
+
+    hypotheses: Hypotheses
+    order: Any
+    may_log: Any
 
 
 class Learned(NamedTuple):
@@ -58,18 +66,18 @@ class Posterior(eqx.Module):
         return eqx.tree_at(lambda p: (p.whiten, p.white, p.white_basis), bare, arrays)
 
     @classmethod
-    def learn(
-        cls, u: Array, t: Array | None, y: Array, order: float | None, may_log: Array
-    ) -> Self:
+    def learn(cls, u: Array, t: Array | None, y: Array, beliefs: Beliefs) -> Self:
         """Fit the hyperparameters, then the mesh error."""
-        hyper, logarithmic = train(*lax.stop_gradient((u, t, y)), order, may_log)
+        hyper, logarithmic = train(
+            *lax.stop_gradient((u, t, y)), beliefs.order, beliefs.may_log
+        )
         none = jnp.zeros(KNOTS), jnp.zeros((DRAWS, KNOTS)), jnp.array(0.0)
         self = cls.of(Learned(hyper, logarithmic, *none), u, t, y)
         if t is None:
             return self
         basis = lax.stop_gradient(self.white_basis)
         found = mesh_error(
-            hypotheses(order), self.knots, basis, self.white, jnp.exp(hyper.mesh)
+            beliefs.hypotheses, self.knots, basis, self.white, jnp.exp(hyper.mesh)
         )
         return eqx.tree_at(
             lambda p: p.learned, self, Learned(hyper, logarithmic, *found)

@@ -28,9 +28,7 @@ def standardise(y: Array, logarithmic: Array) -> tuple[Array, Array, Array]:
     return (v - centre) / scale, centre, scale
 
 
-def _prior(
-    dimension: int, order: float | None
-) -> tuple[Hyperparameters, Hyperparameters]:
+def _prior(dimension: int, order: Array) -> tuple[Hyperparameters, Hyperparameters]:
     """The means and standard deviations of normal priors on the logarithms.
 
     An amplitude that the runs do not need settles near the largest that they allow,
@@ -46,7 +44,7 @@ def _prior(
         "remeshing": (-5, 3),
         "additive_length": (_LENGTH, 0.7),
         "coupling_length": (_LENGTH, 0.7),
-        "order": (math.log(order or 1.4), 0.3),
+        "order": (jnp.log(order), 0.3),
         "drift": (math.log(0.2), 1),
         "lengths": (jnp.full(dimension, _LENGTH), jnp.ones(dimension)),
     }
@@ -75,7 +73,7 @@ _evidence.defvjp(_evidence_forward, lambda slope, cotangent: (cotangent * slope,
 
 
 def train(
-    u: Array, t: Array | None, y: Array, order: float | None, may_log: Array
+    u: Array, t: Array | None, y: Array, order: Array, may_log: Array
 ) -> tuple[Hyperparameters, Array]:
     """The best hyperparameters, and whether they are for the logarithm of y.
 
