@@ -33,10 +33,12 @@ from ._surrogates.rational import Rational
 from ._surrogates.richardson import Richardson
 from ._surrogates.surrogate import Surrogate, fit
 from .designs import Design
+from ._intervals import Autodiff, Balanced, CauchyDeviates, OneAtATime, bounds, denoise
+from ._sensitivity.local import local_sensitivity
 
 __version__ = "0.1.0"
 
-__all__ = [
+__all__ = ["local_sensitivity", "Autodiff", "Balanced", "CauchyDeviates", "OneAtATime", "bounds", "denoise", 
     "Beta",
     "Design",
     "Distribution",

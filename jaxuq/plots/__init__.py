@@ -2,8 +2,9 @@
 
 from ._output import density, failure_curve, histogram
 from ._surfaces import convergence, design, residuals
+from ._tornado import tornado
 
-__all__ = [
+__all__ = ["tornado", 
     "convergence",
     "density",
     "design",

@@ -1,0 +1,66 @@
+"""What every method of `bounds` provides."""
+
+import abc
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+from jax import Array
+
+from .box import Box, namespace
+from .runner import Runner
+
+
+class Linearisation(NamedTuple):
+    """What a method found, with the m outputs on the last axis.
+
+    The fields that `Bounds` shares are described there.
+    """
+
+    value: Array
+    spread: Array
+    margin: Array
+    # The true extremes are at least this far from `value`, as surely as the margin holds.
+    reach: Array
+    # The signed change from raising each input by its radius, of shape (d, m).
+    effects: Array | None = None
+    # Each output at its predicted highest and lowest corner, of shape (2, m).
+    corners: Array | None = None
+    # A sum of runs that is zero for a linear model, and the runs' total weight in it.
+    residual: tuple[Array, float] | None = None
+    sampling_margin: Array | float = 0.0
+    exact_margin: Array | None = None
+
+
+class Method(eqx.Module):
+    """A way to linearise a model over a box."""
+
+    @abc.abstractmethod
+    def linearise(
+        self, run: Runner, box: Box, key: Array | None, confirm: bool | None
+    ) -> Linearisation:
+        """Make the runs, and estimate the output's centre and spread."""
+
+    @property
+    def confidence(self) -> float | None:
+        """The chance that both bounds hold, or None if they hold in the worst case."""
+        sigmas = getattr(self, "sigmas", None)
+        return None if sigmas is None else math.erf(sigmas / math.sqrt(2))
+
+
+def corner_offsets(effects: Array) -> Array:
+    """The highest corner of each output, then the lowest, of shape (2m, d)."""
+    xp = namespace(effects)
+    signs = xp.where(effects.T < 0, -1, 1).astype(effects.dtype)
+    return xp.concatenate([signs, -signs])
+
+
+def describe_corner(row: int, outputs: int) -> str:
+    """Words for a row of `corner_offsets`."""
+    end = "highest" if row < outputs else "lowest"
+    return f"at the corner where output {row % outputs} should be {end}"
+
+
+def own_corners(y: Array) -> Array:
+    """From all outputs at `corner_offsets`, each at its own two corners."""
+    return y.reshape(2, y.shape[1], y.shape[1]).diagonal(axis1=1, axis2=2)

@@ -1,0 +1,89 @@
+"""A gradient search of the box, for deviations too large to linearise."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._errors import known, listing, require
+from .._sensitivity.jacobian import Model, traceable, value_and_jacobian
+from .box import Box
+
+STARTS, STEPS = 32, 200
+ADVICE = "leave out search=True"
+
+
+class InnerEstimate(eqx.Module):
+    """The extremes that a search found. The model's true range may be wider.
+
+    Attributes:
+        lower, upper: The least and greatest output found, of shape () or (m,).
+        lower_at, upper_at: The inputs that gave them, of shape (d,) or (m, d).
+    """
+
+    lower: Array
+    upper: Array
+    lower_at: Array
+    upper_at: Array
+
+
+def search_box(model: Model, box: Box, shape: tuple[int, ...]) -> InnerEstimate:
+    """Climb to each output's two extremes by projected Adam, from several starts."""
+    import optax
+
+    function, count = traceable(model, ADVICE), int(np.prod(shape))
+    # Adam's steps do not depend on the output's units, provided that eps is negligible.
+    optimiser = optax.adam(
+        optax.exponential_decay(0.25, STEPS, 1e-3), b1=0.7, b2=0.9, eps=1e-30
+    )
+
+    def climb(box: Box, start: Array, weights: Array) -> tuple[Array, Array]:
+        def loss(offset: Array) -> Array:
+            return -jnp.sum(weights * function(box.at(offset)))
+
+        def step(carry: Any, _: None) -> tuple[Any, None]:
+            offset, state, least, place = carry
+            value, slope = value_and_jacobian(loss, offset)
+            # A failed run takes the record for good, so that it can be reported.
+            value = jnp.where(jnp.isfinite(value), value, -jnp.inf).astype(least.dtype)
+            place = jnp.where(value < least, offset, place)
+            slope = jnp.nan_to_num(slope, posinf=0, neginf=0)
+            update, state = optimiser.update(slope, state)
+            offset = optax.projections.projection_box(offset + update, -1, 1)
+            return (offset, state, jnp.minimum(value, least), place), None
+
+        first = (start, optimiser.init(start), jnp.array(jnp.inf, start.dtype), start)
+        return lax.scan(step, first, length=STEPS)[0][2:]
+
+    @jax.jit
+    def extremes(box: Box, starts: Array, goals: Array) -> tuple[Array, Array]:
+        def best(weights: Array) -> tuple[Array, Array]:
+            losses, places = jax.vmap(lambda start: climb(box, start, weights))(starts)
+            return -losses.min(), box.at(places[losses.argmin()])
+
+        return lax.map(best, goals)
+
+    goals = np.concatenate([np.eye(count), -np.eye(count)])
+    heights, places = extremes(box, _starts(len(box.nominal)), goals)
+    failed, points = known(jnp.isinf(heights)), known(places)
+    if failed is not None and points is not None:
+        require(
+            not failed.any(),
+            "The model gave NaN or infinity in a run of the search, at x = "
+            f"{listing(points[failed.argmax()])}. Shrink the box to where it is defined.",
+        )
+    heights = jnp.where(jnp.isinf(heights), jnp.nan, heights).reshape(2, *shape)
+    places = places.reshape(2, *shape, -1)
+    return InnerEstimate(-heights[1], heights[0], places[1], places[0])
+
+
+def _starts(dimension: int) -> np.ndarray:
+    """The centre, and Sobol points. They are fixed, so that the search needs no key."""
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(min(dimension, qmc.Sobol.MAXDIM), rng=0).random(STARTS)
+    points[0] = 0.5
+    return 2 * points[:, np.arange(dimension) % points.shape[1]] - 1

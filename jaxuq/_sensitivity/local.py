@@ -1,0 +1,108 @@
+"""Sensitivity at the mean of the inputs, by automatic differentiation."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import hermite_e
+
+from .._errors import is_traced, known, listing, require
+from .._inputs.inputs import Inputs, require_inputs
+from .jacobian import Model, traceable, value_and_jacobian
+
+
+class LocalSensitivity(eqx.Module):
+    """A model's linearisation at the mean of its inputs.
+
+    Attributes:
+        value: The output at the mean, of shape () or (m,).
+        gradient: ∂y/∂x in the user's units, of shape (d,) or (m, d).
+        scaled: The gradient times each input's standard deviation. It has the units of
+            the output, so inputs can be compared.
+        std: The linearised output's standard deviation, including any correlation.
+        names: The name of each input.
+    """
+
+    value: Array
+    gradient: Array
+    scaled: Array
+    std: Array
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __str__(self) -> str:
+        if is_traced(self) or self.gradient.ndim > 2:
+            return repr(self)
+        width = max(map(len, self.names))
+        gradients, changes = np.atleast_2d(self.gradient, self.scaled)
+        lines = []
+        for value, std, gradient, scaled in zip(
+            np.ravel(self.value), np.ravel(self.std), gradients, changes, strict=True
+        ):
+            lines.append(f"{value:.6g}, linearised standard deviation {std:.4g}")
+            lines += [
+                f"  {self.names[i]:{width}}  gradient {gradient[i]:10.4g}"
+                f"  scaled {scaled[i]:10.4g}"
+                for i in np.argsort(-np.abs(scaled), kind="stable")
+            ]
+        return "\n".join(lines)
+
+
+def local_sensitivity(model: Model, inputs: Inputs) -> LocalSensitivity:
+    """The gradient of a JAX model at the mean of its inputs, and each input's effect.
+
+    The model is solved once, however many inputs it has. A model built on an Optimistix
+    solver or an ODE integrator is differentiated through its linearised equations
+    (Kreinovich et al., eq. 13 to 20). The result describes the model near the mean
+    only: an input that acts through a square or a product may show no effect.
+
+    Example:
+        >>> inputs = uq.Inputs({"a": uq.Normal(2, 0.1), "b": uq.Normal(3, 0.5)})
+        >>> print(uq.local_sensitivity(lambda x: x[0] * x[1], inputs).scaled)
+        [0.3 1. ]
+    """
+    require(callable(model), f"model must be a function of one point, got {model!r}.")
+    require_inputs(inputs)
+    names = getattr(model, "input_names", None)
+    if names and names != inputs.names and set(names) == set(inputs.names):
+        raise ValueError(
+            f"The surrogate takes its inputs in the order {names}, but inputs has them "
+            f"in the order {inputs.names}. Reorder inputs."
+        )
+    function = traceable(model, "use bounds with OneAtATime(), which only runs it")
+    value, gradient = value_and_jacobian(function, inputs.mean)
+    require(
+        jnp.isfinite(value), "The model gave NaN or infinity at the mean of the inputs."
+    )
+    if (slopes := known(gradient)) is not None:
+        bad = np.flatnonzero(~np.isfinite(np.atleast_2d(slopes)).all(axis=0))
+        require(
+            not bad.size,
+            "The model's derivative at the mean is NaN or infinite for "
+            f"{listing(repr(inputs.names[i]) for i in bad)}. Look for a square root or "
+            "a norm at zero, or a NaN in the unused branch of a jnp.where.",
+        )
+    scaled = gradient * inputs.std
+    # Relative to the largest effect, no choice of units can overflow the squares.
+    size = jnp.max(jnp.abs(scaled), axis=-1, keepdims=True)
+    unit = scaled / jnp.where(size > 0, size, 1)
+    mixed = unit if inputs.correlation is None else unit @ _pearson(inputs)
+    std = size[..., 0] * jnp.sqrt(jnp.sum(mixed * unit, axis=-1))
+    return LocalSensitivity(value, gradient, scaled, std, inputs.names)
+
+
+def _pearson(inputs: Inputs, terms: int = 16) -> Array:
+    """The inputs' own correlation, from that of their normal scores.
+
+    By Mehler's formula it is Σk a_ik a_jk ρ^k, where a_i are the coefficients of the
+    standardised input i in orthonormal Hermite polynomials of its score.
+    """
+    z, weights = hermite_e.hermegauss(2 * terms)
+    orders = np.arange(1.0, terms + 1)
+    basis = hermite_e.hermevander(z, terms)[:, 1:] / np.sqrt(np.cumprod(orders))
+    x = jnp.stack([each.from_normal(jnp.asarray(z)) for each in inputs.distributions])
+    a = (x - inputs.mean[:, None]) @ (weights[:, None] * basis)
+    a /= jnp.linalg.norm(a, axis=1, keepdims=True)
+    rho = jnp.asarray(inputs.correlation)
+    return jnp.asarray(
+        sum(jnp.outer(a[:, k], a[:, k]) * rho ** (k + 1) for k in range(terms))
+    )
