@@ -104,6 +104,9 @@ def _is_current(model: Model, box: Box, y: Any, effects: Any) -> bool:
         return True
     row = min(1, len(y) - 1)
     point = box.at(row * corner_offsets(effects[:, :1])[0])
-    now = np.asarray(model(jax.device_put(point)))
+    now = model(jax.device_put(point))
+    if is_traced(now) or np.shape(now) != y[row].shape:
+        return False
     slack = 256 * np.finfo(y.dtype).eps * np.abs(y).max(axis=0)
-    return now.shape == y[row].shape and bool(np.all(np.abs(now - y[row]) <= slack))
+    slack += 1e-7 * np.abs(effects).sum(axis=0).reshape(slack.shape)
+    return bool(np.all(np.abs(np.asarray(now) - y[row]) <= slack))

@@ -16,6 +16,9 @@ from .box import Box, namespace
 from .method import Linearisation, Method
 from .runner import Runner
 
+# The most inputs for which a plane is fitted to the runs.
+_MOST_FITTED = 500
+
 
 class CauchyDeviates(Method):
     """The spread as the scale of a Cauchy sample, from n + 1 runs (Kreinovich et al.).
@@ -84,12 +87,15 @@ class CauchyDeviates(Method):
         spread, most, least = _scale(cases * factors[:count, :, None])
         # log Δ is symmetric and close to normal. N - 1 allows for small samples.
         widen = math.exp(min(self.sigmas * math.sqrt(2 / (count - 1)), 80))
+        residuals = [((changes[1] + changes[2]) / 2, 2.0)]
+        if d < min(self.n / 2, _MOST_FITTED):
+            residuals.append((_off_plane(offsets, changes[3:]), 1.0))
         return Linearisation(
             y[0] + shift,
             spread,
             error + (most - spread) * widen,
             least / widen - error,
-            residual=((changes[1] + changes[2]) / 2, 2),
+            residuals=tuple(residuals),
             sampling_margin=spread * (widen - 1),
         )
 
@@ -103,6 +109,14 @@ def _shrink(deviates: Array) -> tuple[Array, Array]:
     largest = abs(deviates).max(axis=1, keepdims=True)
     factors = namespace(deviates).where(largest > 0, largest, 1)
     return deviates / factors, factors
+
+
+def _off_plane(offsets: Array, y: Array) -> Array:
+    """The root-mean-square residual of the plane that fits the runs best."""
+    xp = namespace(offsets, y)
+    basis = xp.linalg.qr(xp.column_stack([xp.ones(len(y)), offsets]))[0]
+    with jax.default_matmul_precision("highest"):
+        return xp.sqrt(((y - basis @ (basis.T @ y)) ** 2).mean(axis=0))
 
 
 def _scale(sizes: Array) -> Array:

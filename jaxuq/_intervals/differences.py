@@ -74,7 +74,7 @@ class Balanced(Method):
             spread - margin - 2 * error * hidden,
             effects,
             _confirm(run, box, effects) if confirm else None,
-            (residual, 2 * n + 2),
+            ((residual, 2 * n + 2),),
             exact_margin=exact,
         )
 

@@ -114,11 +114,11 @@ def _assemble(
     if found.corners is not None:
         moved = xp.minimum(found.corners[0] - value, value - found.corners[1])
         misfit = xp.maximum(misfit, found.reach - moved - error)
-    if found.residual is not None:
-        misfit = xp.maximum(misfit, abs(found.residual[0]) - found.residual[1] * error)
+    for residual, weight in found.residuals:
+        misfit = xp.maximum(misfit, abs(residual) - weight * error)
     misfit = xp.maximum(misfit, 0)
     nonlinear = ~(misfit <= tolerance * found.spread)
-    tested = any(test is not None for test in (found.corners, found.residual, inner))
+    tested = found.residuals or found.corners is not None or inner is not None
 
     # Once the linearisation has failed, only the runs themselves prove anything.
     reach = xp.where(nonlinear, -np.inf, found.reach - misfit)

@@ -26,8 +26,9 @@ class Linearisation(NamedTuple):
     effects: Array | None = None
     # Each output at its predicted highest and lowest corner, of shape (2, m).
     corners: Array | None = None
-    # A sum of runs that is zero for a linear model, and the runs' total weight in it.
-    residual: tuple[Array, float] | None = None
+    # Quantities that are zero for a linear model, each with the most that model error
+    # can make of it, in multiples of ε.
+    residuals: tuple[tuple[Array, float], ...] = ()
     sampling_margin: Array | float = 0.0
     exact_margin: Array | None = None
 

@@ -55,6 +55,7 @@ class Runner:
         self.shape: tuple[int, ...] | None = None
         self.precision = sys.float_info.epsilon
         self.outputs: list[Array] = []
+        self._finished: list[tuple[Array, Array]] = []
         self._function = traceable(model, "call bounds outside jit, with batch=False")
 
     @property
@@ -85,18 +86,13 @@ class Runner:
             if not self.batch:
                 self._in_turn(points, describe, done, range(len(points)))
         except BaseException as error:
-            if done and not is_traced(done):
-                rows = sorted(done)
-                runs = Runs(points[rows, :], np.stack([done[row] for row in rows]))
-                error.runs = runs  # type: ignore[attr-defined]
-                error.add_note(
-                    f"This exception holds {len(rows)} finished runs as .runs."
-                )
+            self._attach_runs(error, points, done)
             raise
         if len(done) == len(points):
             y = namespace(done).stack([done[row] for row in range(len(points))])
         else:
             y = self._batched(points)
+        self._finished.append((points, y))
         return self.record(y, describe)
 
     def record(self, y: Any, describe: Callable[[int], str]) -> Array:
@@ -124,29 +120,49 @@ class Runner:
         done[0] = self._checked(first, 0, describe)
         self.batch = is_traced(first)
         is_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(first))
-        if self.batch or not is_jax or len(points) < _LEAST_BATCHED:
-            return
+        many = not self.batch and len(points) >= _LEAST_BATCHED
+        if is_jax and many and np.any(points != points[0]):
+            self._try_batch(points, describe, done)
 
+    def _try_batch(
+        self, points: Array, describe: Callable[[int], str], done: dict[int, Any]
+    ) -> None:
         last = len(points) - 1
         self._in_turn(points, describe, done, [last])
         real = np.stack([done[0], done[last]])
-        blocks = np.array_split(np.arange(1, last), -(-last // (BATCH - 2)))
+        blocks = np.array_split(np.r_[0, last, 1:last], -(-len(points) // BATCH))
         try:
-            y = np.asarray(jax.vmap(self._function)(points[np.r_[0, last, blocks[0]]]))
+            y = np.asarray(jax.vmap(self._function)(points[blocks[0]]))
             gap = np.abs(y[:2] - real).max(axis=0)
         except Exception:
             # A black box that wraps its answer in a JAX array. It has seen this call.
             self.calls += 1
             return
-        if np.all(gap <= 256 * self.precision * np.abs(real).max(axis=0)):
+
+        # Batching reorders arithmetic, which a solver may amplify. Noise must not pass
+        # for that, and nor must an answer that never came from the batch's points.
+        size, signal = np.abs(real).max(axis=0), np.ptp(np.nan_to_num(y), axis=0)
+        rounding, error = self.precision**0.5 * size, self.stated_error
+        slack = np.minimum(rounding, 1e-3 * np.where(error > 0, error, signal))
+        if signal.any() and np.all(gap <= slack + 4 * self.precision * size):
             rest = [jax.vmap(self._function)(points[rows]) for rows in blocks[1:]]
-            done.update(enumerate(np.concatenate([y[2:], *rest]), 1))
+            rows = np.concatenate(blocks).tolist()
+            done.update(zip(rows, np.concatenate([y, *rest]), strict=True))
             self.batch = True
-        elif np.all(gap <= 2 * self.stated_error):
+        elif signal.any() and np.all(gap <= 2 * error + rounding):
             # The batch shares one draw of the model's noise, so it is worth one run.
             done[1] = y[2]
         else:
             self.calls += 1
+
+    def _attach_runs(self, error: Any, points: Array, done: dict[int, Any]) -> None:
+        blocks = self._finished + [
+            (points[r][None], done[r][None]) for r in sorted(done)
+        ]
+        if blocks and not is_traced(blocks):
+            x, y = (np.concatenate(part) for part in zip(*blocks, strict=True))
+            error.runs = Runs(x, y)
+            error.add_note(f"This exception holds {len(x)} finished runs as .runs.")
 
     def _batched(self, points: Array) -> Array:
         if len(points) <= BATCH:

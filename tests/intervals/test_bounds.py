@@ -92,7 +92,9 @@ def test_three_answers_in_both_directions():
     assert type(result.check(0)) is str
 
 
-@pytest.mark.parametrize(("method", "calls"), list(zip(RUNNING, [13, 14, 41], strict=True)))
+@pytest.mark.parametrize(
+    ("method", "calls"), list(zip(RUNNING, [13, 14, 41], strict=True))
+)
 def test_a_black_box_sees_only_its_runs_inside_the_box(method, calls, key):
     model = Recorder(lambda x: float(np.sum(x)))
     nominal, radius = np.linspace(-1, 3, 12), np.linspace(0, 0.7, 12)
@@ -290,3 +292,44 @@ def test_a_failed_run_stops_at_once_and_keeps_the_others():
         uq.bounds(model, NOMINAL, RADIUS, method=uq.Balanced())
     assert len(model.points) == 3
     assert_allclose(caught.value.runs.y, [1, 1.1])
+
+
+def test_a_failed_corner_keeps_the_earlier_runs():
+    def model(x):
+        return 1 / 0 if x.min() > 0 else x.sum()
+
+    with pytest.raises(ZeroDivisionError) as caught:
+        uq.bounds(model, [0, 0], 1, method=uq.OneAtATime(), confirm=True)
+    assert "run 3, at the corner" in caught.value.__notes__[0]
+    assert_allclose(caught.value.runs.y, [0, 1, 1])
+
+
+def test_a_batch_that_ignores_its_points_is_dropped():
+    answer = [0.0]
+
+    def model(x):
+        # Like a solver that fails quietly on a tracer, and leaves its last output file.
+        if isinstance(x, np.ndarray):
+            answer[0] = x[:-1].sum()
+        return jnp.asarray(answer[0])
+
+    assert uq.bounds(model, np.zeros(10), 1, method=uq.OneAtATime()).upper == 9
+
+
+def test_cauchy_sees_curvature_off_the_diagonal(key):
+    with pytest.warns(uq.JaxuqWarning, match="linearisation fails"):
+        uq.bounds(
+            lambda x: (x[0] - x[1]) ** 2,
+            [0, 0],
+            1,
+            method=uq.CauchyDeviates(99),
+            key=key,
+        )
+
+
+def test_search_reports_a_hole_in_the_model():
+    def model(x):
+        return jnp.where(abs(x[0] - 0.5) < 0.1, jnp.nan, x[0])
+
+    with pytest.raises(ValueError, match=r"run of the search, at x = 0\.[45]"):
+        uq.bounds(model, [0], 1, search=True)
