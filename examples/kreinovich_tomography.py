@@ -4,7 +4,6 @@ Each repeat draws new picking errors and new deviates, and bounds every cell's s
 by the traditional Cauchy method and by the one with the improved nominal value.
 """
 
-import functools
 import warnings
 
 import jax
@@ -22,84 +21,91 @@ def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def compare(ground: Ground, times: np.ndarray, runs: int, seed: int) -> list:
-    """The traditional result and the improved one."""
-    # One key gives both methods the same points but the last, so they share their runs.
-    invert = functools.cache(lambda data: ground.invert(np.frombuffer(data)))
-    with warnings.catch_warnings():
-        # The table counts the cells that the warning names.
-        warnings.simplefilter("ignore", uq.JaxuqWarning)
-        return [
-            uq.bounds(
-                lambda x: invert(x.tobytes()),
-                times,
-                RADIUS,
-                method=uq.CauchyDeviates(runs, improved=improved),
-                key=jax.random.key(seed),
-            )
-            for improved in (False, True)
-        ]
+def compare(
+    ground: Ground, times: np.ndarray, stop: float, runs: int, seed: int
+) -> tuple:
+    """The two results, the spread with fixed rays, and the roughness of the runs."""
+    slopes, made = np.zeros((CELLS**2, times.size)), {}
+    nominal = ground.invert(times, stop, slopes)
+
+    def invert(x: np.ndarray) -> np.ndarray:
+        # One key gives both methods the same points but the last, so they share runs.
+        if x.tobytes() not in made:
+            made[x.tobytes()] = ground.invert(x, stop)
+        return made[x.tobytes()]
+
+    results = [
+        uq.bounds(
+            invert,
+            times,
+            RADIUS,
+            method=uq.CauchyDeviates(runs, improved=improved),
+            key=jax.random.key(seed),
+        )
+        for improved in (False, True)
+    ]
+    errors = [
+        y - nominal - slopes @ (np.frombuffer(x) - times) for x, y in made.items()
+    ]
+    effects = RADIUS * np.abs(slopes)
+    return results, effects.sum(axis=1), rms(errors) / effects.mean()
 
 
-def main() -> None:
-    options = start(__doc__)
-    repeats, runs = (2, 30) if options.quick else (16, 200)
-    ground, fine = Ground(CELLS), Ground(3 * CELLS)
+def study(ground: Ground, fine: Ground, stop: float, repeats: int, runs: int) -> list:
+    """Print the comparison for one stopping rule, and return the last repeat's results."""
     exact = fine.times(fine.truth())
     truth = fine.truth().reshape(CELLS, 3, CELLS, 3).mean(axis=(1, 3)).ravel()
-
     rows = []
     for seed in range(repeats):
         times = exact + np.random.default_rng(seed).uniform(-RADIUS, RADIUS, exact.size)
-        slopes = np.zeros((CELLS**2, exact.size))
-        ground.invert(times, slopes)
-        fixed_rays = RADIUS * np.abs(slopes).sum(axis=1)
-        results = compare(ground, times, runs, seed)
-        rows.append(
+        results, fixed_rays, roughness = compare(ground, times, stop, runs, seed)
+        rows += [
             [
-                [
-                    1e3 * rms(ground.times(result.value) - times),
-                    1e3 * rms(result.value - truth),
-                    np.median(result.spread / fixed_rays),
-                    result.nonlinear.sum(),
-                ]
-                for result in results
+                1e3 * rms(ground.times(result.value) - times),
+                1e3 * rms(result.value - truth),
+                np.median(result.spread / fixed_rays),
+                roughness,
+                result.nonlinear.sum(),
             ]
-        )
-    scores = np.array(rows)
-    change = scores[:, 1, 0] / scores[:, 0, 0] - 1
-
-    print(
-        f"SYNTHETIC data: {exact.size} travel times, {CELLS**2} cells, {runs + 1} runs."
-    )
-    table(
-        "RMS travel-time misfit x 1000, the paper's criterion",
-        ["Repeat", "Traditional", "Improved", "Change"],
-        (
-            [i + 1, *(f"{v:.3f}" for v in scores[i, :, 0]), f"{change[i]:+.1%}"]
-            for i in range(repeats)
-        ),
-    )
-    print(
-        f"\nThe misfit fell in {(change < 0).sum()} of {repeats} repeats. It changed by "
-        f"{change.mean():+.2%} on average, with a standard error of "
-        f"{change.std(ddof=1) / np.sqrt(repeats):.2%}.\n"
-        "On the paper's field data it fell in 15 of 16, by 15% on average."
-    )
+            for result in results
+        ]
+    scores = np.reshape(rows, (repeats, 2, -1))
     labels = [
         "RMS travel-time misfit x 1000",
         "RMS slowness error x 1000",
         "Spread / spread with fixed rays, median cell",
+        "Roughness / one travel time's effect",
         "Cells flagged as nonlinear",
     ]
     table(
-        "Means over the repeats",
+        f"Iterating to a change of {stop:g}: means over {repeats} repeats",
         ["", "Traditional", "Improved"],
         (
             [label, *(f"{v:.2f}" for v in pair)]
             for label, pair in zip(labels, scores.mean(axis=0).T, strict=True)
         ),
     )
+    change = scores[:, 1, 0] / scores[:, 0, 0] - 1
+    print(
+        f"The improved method lowered the misfit in {(change < 0).sum()} of {repeats}. "
+        f"The mean change is {change.mean():+.3%}, with a standard error of "
+        f"{change.std(ddof=1) / np.sqrt(repeats):.3%}."
+    )
+    return results
+
+
+def main() -> None:
+    options = start(__doc__)
+    repeats, runs = (2, 30) if options.quick else (16, 200)
+    # The tables count the cells that a warning would name.
+    warnings.simplefilter("ignore", uq.JaxuqWarning)
+    ground, fine = Ground(CELLS), Ground(3 * CELLS)
+    print(
+        f"SYNTHETIC data: {STATIONS**2} travel times, {CELLS**2} cells, {runs + 1} runs."
+    )
+    results = study(ground, fine, 2e-3, repeats, runs)
+    study(ground, fine, 1e-3, repeats, runs)
+    print("\nOn the paper's field data the misfit fell in 15 of 16, by 15% on average.")
 
     axes = figure(1, 3)
     axes[0].figure.suptitle("Synthetic data")

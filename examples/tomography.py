@@ -78,10 +78,13 @@ class Ground:
         fast = np.exp(-((self.x - 0.65) ** 2 + (self.z - 0.7) ** 2) / 0.03)
         return self.background() * (1 + 0.2 * slow - 0.15 * fast)
 
-    def invert(self, times: np.ndarray, slopes: np.ndarray | None = None) -> np.ndarray:
+    def invert(
+        self, times: np.ndarray, stop: float, slopes: np.ndarray | None = None
+    ) -> np.ndarray:
         """The slowness of each cell, by Hole's iteration (eq. 51 and 52).
 
-        If `slopes` is given, it gains d slowness / d times with the rays held fixed.
+        It ends when the RMS change is below `stop`. If `slopes` is given, it gains
+        d slowness / d times with the rays and the number of steps held fixed.
         """
         slowness = self.background()
         for _ in range(30):
@@ -93,6 +96,6 @@ class Ground:
             slowness = slowness + change
             if slopes is not None:
                 slopes += average - average @ lengths @ slopes
-            if np.sqrt(np.mean(change**2)) < 2e-3:
+            if np.sqrt(np.mean(change**2)) < stop:
                 break
         return slowness

@@ -93,9 +93,11 @@ class Bounds(eqx.Module):
             )
             if self.sampling_margin[i]:
                 line += f" ± {self.sampling_margin[i]:.4g} (sampling)"
-            lines.append(
-                line + ("; NOT LINEAR, may not hold" if self.nonlinear[i] else "")
-            )
+            if self.nonlinear[i]:
+                line += "; NOT LINEAR, may not hold"
+            elif self.nonlinearity is not None and self.nonlinearity[i]:
+                line += f"; nonlinearity {self.nonlinearity[i]:.2g}"
+            lines.append(line)
             if self.inner is not None:
                 found = f"[{self.inner.lower[i]:.6g}, {self.inner.upper[i]:.6g}]"
                 lines.append(f"{found} found by search, an inner estimate")

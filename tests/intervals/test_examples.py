@@ -32,7 +32,7 @@ def test_tomography(root, python, tmp_path):
     first_guess = 1e3 * np.std(ground.truth() - ground.background())
     assert np.all(numbers(printed, "RMS slowness error x 1000") < 0.8 * first_guess)
     ratios = numbers(printed, "Spread / spread with fixed rays, median cell")
-    assert_allclose(ratios, [[1, 1]], atol=0.3)
+    assert_allclose(ratios[0], [1, 1], atol=0.3)
     assert (tmp_path / "output/kreinovich_tomography.png").exists()
 
 
