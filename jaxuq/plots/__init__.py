@@ -4,6 +4,7 @@ from ._convergence import convergence
 from ._indices import sobol_indices
 from ._output import budget, density, failure_curve, histogram
 from ._surfaces import design, residuals
+from ._tornado import tornado
 
 __all__ = [
     "budget",
@@ -14,4 +15,5 @@ __all__ = [
     "histogram",
     "residuals",
     "sobol_indices",
+    "tornado",
 ]
