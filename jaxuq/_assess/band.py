@@ -1,6 +1,6 @@
 """The interval of a failure probability, from posterior draws of the surface."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ class Band(NamedTuple):
 
 
 @tuned_jit
-def band(event: Event, cloud: Cloud, key: Array, confidence: Array) -> Band:
+def band(event: Event, cloud: Cloud, key: Array, confidence: Any) -> Band:
     """Compute the probability on each of many surfaces, and take the middle of them."""
     p, u = event.posterior, event.coded(cloud.x)
     drawing, sampling = jax.random.split(jax.random.fold_in(key, 2))

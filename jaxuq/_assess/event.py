@@ -10,14 +10,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._errors import is_traced, require, require_float64
-from .._inputs.inputs import Inputs, cast_floats, require_inputs
+from .._inputs.inputs import Inputs, require_inputs, require_order
+from .._inputs.transform import Transform
 from .._reliability.explore import explore
 from .._reliability.failure import thresholds
 from .._reliability.limit_state import LimitState
 from .._reliability.mixture import Mixture
 from .._runs.runs import Runs, require_usable
 from .._sampling.bits import require_key
-from .._sampling.loop import require_model
 from .._sampling.sobol import Sobol
 from .._sampling.stages import tuned_jit
 from .._surrogates.basis import code
@@ -39,9 +39,9 @@ class Event(eqx.Module):
     posterior: Posterior
     lower: Array
     upper: Array
-    inputs: Inputs
-    below: Array
-    above: Array
+    inputs: Transform
+    below: Any
+    above: Any
 
     @classmethod
     def on(
@@ -53,8 +53,12 @@ class Event(eqx.Module):
         )
         posterior = jax.tree.map(lambda leaf: np.asarray(leaf)[0], surface.posteriors)
         return cls(
-            posterior, surface.lower, surface.upper, inputs, *map(np.float64, limits)
-        )  # type: ignore[arg-type]
+            posterior,
+            surface.lower,
+            surface.upper,
+            inputs.transform,
+            *map(np.float64, limits),
+        )
 
     def coded(self, x: Array) -> Array:
         return code(x, self.lower, self.upper)
@@ -106,12 +110,12 @@ def checked_event(
         all(limit.ndim == 0 for limit in given),
         f"{name} takes one threshold. The result's .curve() gives others.",
     )
+    require_order(runs.names, inputs)
     y = np.ravel(runs.y)
     # A surface for log |y| could never reach a limit near zero or beyond it.
     logarithm = all(limit * np.sign(y[0]) > 0.25 * np.abs(y).min() for limit in given)
     method = GaussianProcess(order, logarithm=logarithm)
     surface = fit(method, Runs(runs.x, y, runs.h, names=runs.names or inputs.names))
-    require_model(surface, inputs)
     return surface, below, above  # type: ignore[return-value]
 
 
@@ -140,7 +144,7 @@ def _cloud(event: Event, mixture: Mixture | None, key: Array) -> Cloud:
         d + (mixture is not None), key
     )
     z, weights = (z, jnp.ones(n)) if mixture is None else mixture.sample(z)
-    x, weights = cast_floats(event.inputs, float).sampling_map()(z).T, weights / n
+    x, weights = event.inputs.sampling_map()(z).T, weights / n
     batches = event.coded(x).reshape(-1, 1024, d)
     mean, std = (
         a.ravel() for a in lax.map(lambda u: (p.mean(u, None), p.std(u, None)), batches)
@@ -177,7 +181,7 @@ class _Pessimist(eqx.Module):
     """The margin of a surface that is worse than the central one by so many spreads."""
 
     event: Event
-    spreads: Array
+    spreads: Any
 
     def __call__(self, x: Array) -> Array:
         u, p = self.event.coded(x)[None], self.event.posterior
@@ -197,7 +201,7 @@ def resolve(event: Event, key: Array) -> Cloud:
             np.array(0.0),
             None,
             np.array(0),
-        )  # type: ignore[arg-type]
+        )
         parts.append(explore(limit, jax.random.fold_in(key, 1), 2**11, 0.95).mixture)
     return _cloud(event, _blend(parts, np.array([0.2, 0.5, 0.3])), key)
 

@@ -16,7 +16,7 @@ from .band import band
 from .event import Event, resolve
 
 
-class Budget(eqx.Module, Mapping[str, float]):
+class Budget(eqx.Module, Mapping[str, float]):  # type: ignore[misc]
     """The share of the interval's squared width that each source of error causes.
 
     The shares sum to 1. Read them as attributes, or as a mapping.

@@ -40,7 +40,7 @@ def _candidates(
 ) -> _Candidates:
     p, near = event.posterior, boundary_weights(event, cloud)
     targets = event.coded(cloud.x[pick(near, _TARGETS)])
-    spread = event.inputs.sample(Sobol(_ANYWHERE), key=key)
+    spread = event.inputs.sampled(Sobol(_ANYWHERE).scores(len(event.inputs), key=key))
     x = jnp.vstack([cloud.x[pick(near + 0.5 / len(near), _NEAR)], spread])
     u, t = event.coded(x), None
     if sizes is not None:

@@ -75,13 +75,13 @@ def extrapolate(
     """
     order = as_order(order)
     hint = " Two will do if you state order=." * (order is None)
-    series = checked_series(h, y, 3 if order is None else 2, "extrapolate", hint)
+    sizes, values = checked_series(h, y, 3 if order is None else 2, "extrapolate", hint)
     size = as_real(at, "at")
     require(
         size.ndim == 0 and (size >= 0) & (size < np.inf),
         "at must be one mesh size, or 0 for the continuum. Use jax.vmap for several.",
     )
-    return _extrapolate(*series, size, order, as_confidence(confidence))
+    return _extrapolate(sizes, values, size, order, as_confidence(confidence))
 
 
 @eqx.filter_jit

@@ -1,21 +1,17 @@
 """Named inputs and their joint distribution."""
 
-import itertools
-from collections.abc import Callable, Mapping
-from typing import Any, Protocol, TypeVar
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 
 from .._errors import as_real, known, listing, require
 from .distribution import Distribution
-from .inverted import InvertedDistribution
-
-Tree = TypeVar("Tree")
+from .transform import Transform
 
 
 class ScoreSource(Protocol):
@@ -89,8 +85,7 @@ class Inputs(eqx.Module):
             z.shape[-1:] == (len(self),),
             f"z must have shape (..., {len(self)}), got {z.shape}.",
         )
-        rows = z.reshape(-1, len(self)).T
-        return self._map(lambda each: each.from_normal)(rows).T.reshape(z.shape)
+        return self.transform.exact(z.reshape(-1, len(self))).reshape(z.shape)
 
     def sample(self, method: ScoreSource, *, key: Array) -> Array:
         """All n points of a sampling method, as one array of shape (n, d).
@@ -102,48 +97,12 @@ class Inputs(eqx.Module):
             raise ValueError(
                 f"method must be a sampler such as MonteCarlo(1000), got {method!r}."
             )
-        return self._transform(method.scores(len(self), key=key))
+        return self.transform.sampled(method.scores(len(self), key=key))
 
-    def sampling_map(self) -> Callable[[Array], Array]:
-        """`from_normal` prepared for chunks of shape (d, chunk), one row an input."""
-        return self._map(lambda each: each.sampling_map())
-
-    @eqx.filter_jit
-    def _transform(self, scores: Array) -> Array:
-        return cast_floats(self, scores.dtype).sampling_map()(scores.T).T
-
-    def _map(
-        self, prepare: Callable[[Distribution], Callable[[Array], Array]]
-    ) -> Callable[[Array], Array]:
-        # Neighbours of one kind share one array operation, so that the time to compile
-        # does not grow with their number.
-        blocks: list[tuple[int, Callable[[Array], Array]]] = []
-        for kind, group in itertools.groupby(self.distributions, type):
-            members = list(group)
-            if issubclass(kind, InvertedDistribution):
-                blocks += [(1, prepare(each)) for each in members]
-            else:
-                column = jax.tree.map(lambda *v: jnp.stack(v)[:, None], *members)
-                blocks.append((len(members), prepare(column)))
-        factor = None if self.correlation is None else _factor(self.correlation)
-
-        def transform(z: Array) -> Array:
-            if factor is not None:
-                z = jnp.matmul(factor, z, precision="highest")
-            rows, start = [], 0
-            for count, function in blocks:
-                rows.append(function(z[start : start + count]))
-                start += count
-            return jnp.concatenate(rows)
-
-        return transform
-
-
-def cast_floats(tree: Tree, dtype: DTypeLike) -> Tree:
-    """The pytree with every floating-point array in the given precision."""
-    return jax.tree.map(
-        lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree
-    )
+    @property
+    def transform(self) -> Transform:
+        """The inputs as the sampling kernels take them."""
+        return Transform.of(self.distributions, self.correlation)
 
 
 def require_inputs(inputs: Any) -> None:
@@ -155,17 +114,13 @@ def require_inputs(inputs: Any) -> None:
         )
 
 
-def _factor(matrix: Array) -> Array:
-    """The Cholesky factor, by array operations so that it exports without a library."""
-    matrix = (jnp.asarray(matrix) + matrix.T) / 2
-    index = jnp.arange(len(matrix))
-
-    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
-        column = jnp.where(index >= j, rest[j], 0) / jnp.sqrt(rest[j, j])
-        return rest - column[:, None] * column, column
-
-    valid = jnp.all(jnp.abs(jnp.diagonal(matrix) - 1) < 1e-3)
-    return jax.lax.scan(eliminate, matrix, index)[1].T + jnp.where(valid, 0, jnp.nan)
+def require_order(names: tuple[str, ...] | None, inputs: Inputs) -> None:
+    """Refuse inputs that have these names, but in another order."""
+    if names and names != inputs.names and set(names) == set(inputs.names):
+        raise ValueError(
+            f"The runs have their inputs in the order {names}, but inputs has them in the "
+            f"order {inputs.names}. Reorder inputs."
+        )
 
 
 def _checked(correlation: ArrayLike, size: int) -> Array:

@@ -72,7 +72,7 @@ def find_design_points(
     z, normal, slope, gap, miss, count = lax.while_loop(
         lambda s: jnp.any(s[4] > tolerance) & (s[5] < _STEPS),
         step,
-        (first, first, blank, blank, blank, 0),
+        (first, first, blank, blank, blank, jnp.int32(0)),
     )
     # At a corner of the boundary a search cannot settle, but its end is still of use.
     reached = (jnp.abs(gap) < 0.05) & jnp.isfinite(miss)

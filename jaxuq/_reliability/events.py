@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._errors import require
-from .._inputs.inputs import Inputs
+from .._inputs.transform import Transform
 from .._sampling.loop import Model, call_model, undifferentiable
 from .._sampling.sobol import Sobol
 from .._sampling.stages import outermost
@@ -30,7 +30,7 @@ _REFINEMENT = Adaptive(0.004, 2**22)
 
 @eqx.filter_jit
 def _events(
-    model: Model, inputs: Inputs, below: Any, above: Any
+    model: Model, inputs: Transform, below: Any, above: Any
 ) -> tuple[Any, Any, Array]:
     """The limits and the output index of each event, all in the shape of the result."""
     output = jax.eval_shape(partial(call_model, model), jnp.zeros(len(inputs))).shape
@@ -89,16 +89,15 @@ def _gather(
 
 
 @eqx.filter_jit
-def _outside_share(model: Any, inputs: Inputs, key: Array) -> Array:
-    return jax.vmap(model.outside)(
-        lax.stop_gradient(inputs).sample(Sobol(1024), key=key)
-    ).mean()
+def _outside_share(model: Any, inputs: Transform, key: Array) -> Array:
+    x = lax.stop_gradient(inputs).sampled(Sobol(1024).scores(len(inputs), key=key))
+    return jax.vmap(model.outside)(x).mean(dtype=float)
 
 
 def search(
     method: RareEventMethod,
     model: Model,
-    inputs: Inputs,
+    inputs: Transform,
     limits: tuple[Any, Any],
     key: Array,
     confidence: float,
@@ -128,7 +127,11 @@ def search(
 
 
 def refine(
-    counted: Estimate, model: Model, inputs: Inputs, limits: tuple[Any, Any], key: Array
+    counted: Estimate,
+    model: Model,
+    inputs: Transform,
+    limits: tuple[Any, Any],
+    key: Array,
 ) -> Estimate:
     """Search again wherever a count saw too few failures, and add the derivative."""
     n, shape, confidence = counted.model_calls, counted.value.shape, counted.confidence

@@ -45,7 +45,7 @@ def explore(limit: LimitState, key: Array, size: int, confidence: float) -> Expl
     )
     wide = wide.select(jnp.nonzero(wide.values < 0, size=size // 16)[0])
     # Let these failures sink to the likeliest part of whichever region they are in.
-    below_zero = -jnp.finfo(float).tiny
+    below_zero = jnp.asarray(-jnp.finfo(float).tiny)
     chains, _ = walk(
         margin, wide, below_zero, jnp.full(size // 16, 0.3), _WALK, keys[2]
     )
@@ -72,7 +72,7 @@ def explore(limit: LimitState, key: Array, size: int, confidence: float) -> Expl
         z, weights = mixture.sample(normal_scores(placing, d + 1, size // 2))
         weights = jnp.where(fails(margin(z)), weights, 0)
         weights = jnp.minimum(weights / jnp.maximum(weights.sum(), 1e-37), 0.02)
-        return (z, weights), mixture
+        return (z, weights), mixture.reweighted(z, weights)
 
     start = (jnp.zeros((d, size // 2)), jnp.zeros(size // 2))
     mixtures = lax.scan(refit, start, jax.random.split(keys[3], _REFITS + 1))[1]

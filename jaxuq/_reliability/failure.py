@@ -93,7 +93,7 @@ def failure_probability(
     if isinstance(method, RareEventMethod):
         require_model(model, inputs)
         require_key(key)
-        result = search(method, model, inputs, limits, key, confidence)
+        result = search(method, model, inputs.transform, limits, key, confidence)
     elif method is None or isinstance(method, Sampler):
         arguments = prepare(model, inputs, method, key)
         result = count_failures(arguments, *limits, confidence, method is None)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._inputs.inputs import Inputs, cast_floats
+from .._inputs.transform import Transform, cast_floats
 from .._sampling.loop import Model, call_model
 
 # Maps scores of shape (d, k) to k margins, which are negative where the model fails.
@@ -54,17 +54,19 @@ class Outcome(NamedTuple):
     @classmethod
     def of(cls, *fields: Any) -> "Outcome":
         """An outcome with fixed dtypes, so that branches of a `cond` agree."""
-        return cls(*(jnp.asarray(f, float) for f in fields[:-1]), jnp.int32(fields[-1]))
+        return cls._make(
+            [*(jnp.asarray(f, float) for f in fields[:-1]), jnp.int32(fields[-1])]
+        )
 
 
 class LimitState(eqx.Module):
     """The event that one output of a model is below or above its limit."""
 
     model: Any
-    inputs: Inputs
-    below: Array | None
-    above: Array | None
-    output: Array
+    inputs: Transform
+    below: Any
+    above: Any
+    output: Any
 
     @property
     def dimension(self) -> int:
@@ -73,7 +75,7 @@ class LimitState(eqx.Module):
     def differentiable_margin(self) -> Margin:
         """The margin, differentiable in the scores and in whatever it closes over."""
         model: Model = cast_floats(self.model, float)
-        transform = cast_floats(self.inputs, float).sampling_map()
+        transform = self.inputs.sampling_map()
 
         @jax.jit
         def margin(z: Array) -> Array:
@@ -96,7 +98,7 @@ class LimitState(eqx.Module):
         """Whether each point is beyond the region where a surrogate was fitted."""
         if not hasattr(self.model, "outside"):
             return jnp.zeros(z.shape[1], bool)
-        x = cast_floats(self.inputs, float).sampling_map()(z)
+        x = self.inputs.sampling_map()(z)
         return jax.vmap(self.model.outside, 1)(lax.stop_gradient(x))
 
 

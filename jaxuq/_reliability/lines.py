@@ -63,7 +63,7 @@ def _refine(
             count + 1,
         )
 
-    state = (a, b, at_a, at_b, active, 0)
+    state = (a, b, at_a, at_b, active, jnp.int32(0))
     _, b, _, at_b, _, count = lax.while_loop(
         lambda s: s[4].any() & (s[5] < _STEPS), step, state
     )

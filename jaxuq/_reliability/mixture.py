@@ -4,11 +4,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._inputs.special import log, normal_tails
 
-COMPONENTS = 32
+# Three fits of rising detail make one mixture. With many inputs the finest is mostly
+# noise, and the coarser ones carry the estimate.
+_LEVELS = (1, 4, 27)
+COMPONENTS = sum(_LEVELS)
 # The share of points that come from the inputs' own distribution. It caps every weight.
 DEFENCE = 0.05
 
@@ -62,8 +66,19 @@ class Mixture(NamedTuple):
         return Mixture.defended(
             jnp.r_[0.65 * shares, 0.35 * shares],
             jnp.hstack([self.means, self.means]),
-            jnp.hstack([self.stds, jnp.maximum(self.stds, 1)]),
+            jnp.hstack([self.stds, jnp.where(self.stds > 1.3, self.stds, 1)]),
         )
+
+    def reweighted(self, z: Array, weights: Array) -> "Mixture":
+        """Move most of the shares to the components that best explain a fresh sample."""
+        ratios = jax.nn.softmax(self.log_ratios(z), axis=0)[1:] / self.shares[1:, None]
+
+        def improve(_: int, shares: Array) -> Array:
+            return shares * (ratios @ (weights / (shares @ ratios + 1e-30))) + 1e-30
+
+        best = lax.fori_loop(0, 6, improve, self.shares[1:])
+        shares = 0.6 * best / best.sum() + 0.4 * self.shares[1:]
+        return Mixture.defended(shares, self.means[:, 1:], self.stds[:, 1:])
 
 
 def fit_mixture(z: Array, weights: Array, key: Array) -> Mixture:
@@ -79,14 +94,14 @@ def fit_mixture(z: Array, weights: Array, key: Array) -> Mixture:
             nearest, jnp.sum((z - point[:, None]) ** 2, 0) + 1e-30
         ), point
 
-    means = lax.scan(
-        seed, jnp.full_like(weights, 1e6), jax.random.split(key, COMPONENTS)
-    )[1].T
+    keys = jax.random.split(key, max(_LEVELS))
+    seeds = lax.scan(seed, jnp.full_like(weights, 1e6), keys)[1].T
+    means = jnp.hstack([seeds[:, :count] for count in _LEVELS])
 
     def improve(step: Array, mixture: Mixture) -> Mixture:
-        owned = (
-            jax.nn.softmax(mixture.log_ratios(z), axis=0) * weights + 1e-15 * weights
-        )
+        levels = jnp.split(mixture.log_ratios(z), np.cumsum(_LEVELS[:-1]))
+        owned = jnp.vstack([jax.nn.softmax(level, axis=0) for level in levels])
+        owned = (owned + 1e-15) * weights / len(_LEVELS)
         shares = owned.sum(axis=1)
         owned /= shares[:, None]
         means = z @ owned.T
@@ -94,7 +109,8 @@ def fit_mixture(z: Array, weights: Array, key: Array) -> Mixture:
         # With many inputs, chance departures from the overall fit would multiply up.
         effective = 1 / jnp.sum(owned**2, axis=1)
         trust = effective / (effective + 4 * d)
-        variances = trust * variances + (1 - trust) * (variances @ shares)[:, None]
+        usual = jnp.average(variances[:, 1:], axis=1, weights=shares[1:], keepdims=True)
+        variances = trust * variances + (1 - trust) * usual
         stds = jnp.sqrt(jnp.maximum(variances, 1e-8)) * (1 + 0.5 / d)
         return Mixture(shares, means, stds)
 

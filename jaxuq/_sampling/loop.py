@@ -11,7 +11,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._errors import is_traced, require
-from .._inputs.inputs import Inputs, cast_floats, require_inputs
+from .._inputs.inputs import Inputs, require_inputs, require_order
+from .._inputs.transform import Transform, cast_floats
 from .bits import require_key
 from .sampler import Sampler
 from .sobol import Sobol
@@ -56,7 +57,7 @@ class Loop:
     def __init__(
         self,
         model: Model,
-        inputs: Inputs,
+        inputs: Transform,
         method: Sampler,
         key: Array,
         devices: tuple[Any, ...],
@@ -72,7 +73,7 @@ class Loop:
             f"n = {method.n:,} needs more than 2^30 chunks. Raise chunk_size.",
         )
         self._draw = method.draw(key, len(inputs), self.chunk, method.sizes)
-        self._transform = cast_floats(inputs, method.precision).sampling_map()
+        self._transform = inputs.sampling_map(method.precision)
         self._model: Any = cast_floats(model, method.precision)
         self.has_region = hasattr(model, "outside")
         self._batched = jax.jit(
@@ -162,17 +163,12 @@ def require_model(model: Model, inputs: Inputs) -> None:
     if not callable(model):
         raise ValueError(f"model must be a function of one point, got {model!r}.")
     require_inputs(inputs)
-    names = getattr(model, "input_names", None)
-    if names and names != inputs.names and set(names) == set(inputs.names):
-        raise ValueError(
-            f"The surrogate takes its inputs in the order {names}, but inputs has them "
-            f"in the order {inputs.names}. Reorder inputs."
-        )
+    require_order(getattr(model, "input_names", None), inputs)
 
 
 def prepare(
     model: Model, inputs: Inputs, method: Sampler | None, key: Array
-) -> tuple[Model, Inputs, Sampler, Array, tuple[Any, ...]]:
+) -> tuple[Model, Transform, Sampler, Array, tuple[Any, ...]]:
     """Check a sampling call, and return the arguments of `Loop` on the right devices."""
     require_model(model, inputs)
     require_key(key)
@@ -181,19 +177,20 @@ def prepare(
         raise ValueError(
             f"method must be MonteCarlo(n), LatinHypercube(n) or Sobol(n), got {method!r}."
         )
+    transform = inputs.transform
     pinned = jax.default_device.value is not None
     devices = method.devices or tuple(jax.local_devices()[: 1 if pinned else None])
     if method.devices or len(devices) > 1:
         everywhere = NamedSharding(_mesh(devices), PartitionSpec())
-        model, inputs, key = jax.tree.map(
+        model, transform, key = jax.tree.map(
             lambda x: (
                 jax.device_put(x, everywhere)
                 if isinstance(x, jax.Array) and not is_traced(x)
                 else x
             ),
-            (model, inputs, key),
+            (model, transform, key),
         )
-    return model, inputs, method, key, devices
+    return model, transform, method, key, devices
 
 
 def undifferentiable(values: Any, message: str) -> Any:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._errors import as_confidence, is_traced, known, listing, require, warn
 from .._inputs.inputs import Inputs
+from .._inputs.transform import Transform
 from .._sampling.binomial import scatter, student
 from .._sampling.loop import Chunk, Loop, Model, call_model, prepare
 from .._sampling.sampler import Sampler
@@ -110,7 +111,7 @@ def sobol_indices(
             "the variance does not split between them. Drop the correlation to see the "
             "model's own structure, or use local_sensitivity.",
         )
-    result = _indices(arguments, as_confidence(confidence))
+    result = _indices(arguments, inputs.names, as_confidence(confidence))
     if (count := known(result.nan_count)) is not None and count.any():
         warn(
             f"The model gave NaN or infinity at {count.max():,.0f} of {arguments[2].n:,} "
@@ -129,11 +130,13 @@ def sobol_indices(
 
 
 @tuned_jit
-def _indices(arguments: tuple[Any, ...], confidence: float) -> SobolIndices:
+def _indices(
+    arguments: tuple[Any, ...], names: tuple[str, ...], confidence: float
+) -> SobolIndices:
     model, inputs, method, key, devices = arguments
     d = len(inputs)
     output = jax.eval_shape(partial(call_model, model), jnp.zeros(d)).shape
-    pair = Inputs({str(i): each for i, each in enumerate(inputs.distributions * 2)})
+    pair = Transform(inputs.blocks * 2, inputs.counts * 2, None)
     loop = Loop(_Swapped(model), pair, method, key, devices, copies=d + 2)
 
     pilot = lax.stop_gradient(loop.pilot())
@@ -190,6 +193,6 @@ def _indices(arguments: tuple[Any, ...], confidence: float) -> SobolIndices:
         (total - total_half, total + total_half),
         (variance * scale[:, 0] ** 2).reshape(output),
         bad.value.reshape(output),
-        inputs.names,
+        names,
         method.n * (d + 2),
     )

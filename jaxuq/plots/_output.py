@@ -66,7 +66,7 @@ def failure_curve(
     ax.set_yscale("log")
     if isinstance(result, Assessment):
         given = result.above if result.below is None else result.below
-        ax.plot([given], [result.value], "o", color=line.get_color())
+        ax.plot(np.array(given), result.value, "o", color=line.get_color())
         ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-3 * upper.min()))
     name_line(ax, line, label)
     return ax

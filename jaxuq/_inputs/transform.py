@@ -1,0 +1,100 @@
+"""The map from standard normal space to the inputs, in the form that kernels take."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from .._errors import is_traced
+from .distribution import Distribution
+from .inverted import InvertedDistribution
+
+Tree = TypeVar("Tree")
+Map = Callable[[Array], Array]
+
+
+class Transform(eqx.Module):
+    """Distributions in blocks of one kind, each with its parameters stacked in a column.
+
+    A block is one array operation and one set of arguments, so neither compiling nor
+    calling slows down with the number of inputs.
+    """
+
+    blocks: tuple[Distribution, ...]
+    counts: tuple[int, ...] = eqx.field(static=True)
+    correlation: Array | None
+
+    @classmethod
+    def of(
+        cls, distributions: Sequence[Distribution], correlation: Array | None
+    ) -> "Transform":
+        def column(*values: Any) -> Any:
+            return (jnp if is_traced(values) else np).stack(values)[:, None]
+
+        blocks, counts = [], []
+        for kind, group in itertools.groupby(distributions, type):
+            members = list(group)
+            if issubclass(kind, InvertedDistribution):  # Each has a table of its own.
+                blocks += members
+                counts += [1] * len(members)
+            else:
+                blocks.append(jax.tree.map(column, *members))
+                counts.append(len(members))
+        return cls(tuple(blocks), tuple(counts), correlation)
+
+    def __len__(self) -> int:
+        return sum(self.counts)
+
+    def sampling_map(self, dtype: DTypeLike = float) -> Map:
+        """The map for scores of shape (d, k) within ±10, prepared for many calls."""
+        return cast_floats(self, dtype)._joined(lambda each: each.sampling_map())
+
+    @eqx.filter_jit
+    def sampled(self, scores: Array) -> Array:
+        """`sampling_map` applied once, to scores of shape (k, d)."""
+        return self.sampling_map(scores.dtype)(scores.T).T
+
+    @eqx.filter_jit
+    def exact(self, scores: Array) -> Array:
+        """The inputs for scores of shape (k, d), with no table."""
+        return self._joined(lambda each: each.from_normal)(scores.T).T
+
+    def _joined(self, prepare: Callable[[Distribution], Map]) -> Map:
+        maps = [prepare(block) for block in self.blocks]
+        factor = None if self.correlation is None else _factor(self.correlation)
+
+        def transform(z: Array) -> Array:
+            if factor is not None:
+                z = jnp.matmul(factor, z, precision="highest")
+            parts = jnp.split(z, np.cumsum(self.counts[:-1], dtype=int))
+            return jnp.concatenate(
+                [f(part) for f, part in zip(maps, parts, strict=True)]
+            )
+
+        return transform
+
+
+def cast_floats(tree: Tree, dtype: DTypeLike) -> Tree:
+    """The pytree with every floating-point array in the given precision."""
+    return jax.tree.map(
+        lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree
+    )
+
+
+def _factor(matrix: Array) -> Array:
+    """The Cholesky factor, by array operations so that it exports without a library."""
+    matrix = (jnp.asarray(matrix) + matrix.T) / 2
+    index = jnp.arange(len(matrix))
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        column = jnp.where(index >= j, rest[j], 0) / jnp.sqrt(rest[j, j])
+        return rest - column[:, None] * column, column
+
+    valid = jnp.all(jnp.abs(jnp.diagonal(matrix) - 1) < 1e-3)
+    return jax.lax.scan(eliminate, matrix, index)[1].T + jnp.where(valid, 0, jnp.nan)

@@ -1,0 +1,85 @@
+import io
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import jaxuq as uq
+
+ANGLES = uq.Inputs({name: uq.Uniform(-np.pi, np.pi) for name in "abc"})
+ALONE, MIXED = (
+    np.array([(1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0]),
+    0.01 * np.pi**8 * 8 / 225,
+)
+VARIANCE = ALONE.sum() + MIXED
+ISHIGAMI = np.array([ALONE, ALONE + MIXED * np.array([1, 0, 1])]) / VARIANCE
+
+
+def ishigami(x):
+    return jnp.sin(x[0]) * (1 + 0.1 * x[2] ** 4) + 7 * jnp.sin(x[1]) ** 2
+
+
+def test_ishigami_in_any_units_and_its_plot(key):
+    result = uq.sobol_indices(
+        lambda x: ishigami(x) * jnp.array([1, 1e-9]) + jnp.array([1e6, 0]),
+        ANGLES,
+        key=key,
+    )
+    for output in (0, 1):
+        assert_allclose(
+            [result.first[output], result.total[output]], ISHIGAMI, atol=2e-3
+        )
+    assert_allclose(result.variance, [VARIANCE, 1e-18 * VARIANCE], rtol=1e-3)
+    assert result.model_calls == 5 * 2**17
+    ax = uq.plots.sobol_indices(result, ax=Figure().subplots(), output=1)
+    assert_allclose(
+        [bar.get_width() for bar in ax.patches], ISHIGAMI.ravel(), atol=2e-3
+    )
+    ax.figure.savefig(io.BytesIO())
+
+
+def test_g_function_with_an_unused_input(key):
+    a = np.array([0, 1, 4.5, 9, 99])
+    inputs = uq.Inputs({f"x{i}": uq.Uniform(0, 1) for i in range(6)})
+    result = uq.sobol_indices(
+        lambda x: jnp.prod((jnp.abs(4 * x[:5] - 2) + a) / (1 + a)), inputs, key=key
+    )
+    own = np.r_[1 / (3 * (1 + a) ** 2), 0]
+    whole = np.prod(1 + own)
+    assert_allclose(result.first, own / (whole - 1), atol=2e-3)
+    assert_allclose(result.total, own * whole / (1 + own) / (whole - 1), atol=2e-3)
+    assert result.total[5] == 0
+    assert "x5" in str(result)
+
+
+@pytest.mark.parametrize("sampler", [uq.MonteCarlo, uq.Sobol])
+def test_coverage(sampler):
+    def intervals(seed):
+        result = uq.sobol_indices(
+            ishigami, ANGLES, method=sampler(2048), key=jax.random.key(seed)
+        )
+        return jnp.array([result.first_interval, result.total_interval])
+
+    found = jax.lax.map(intervals, jnp.arange(400))
+    held = np.mean((found[:, :, 0] <= ISHIGAMI) & (found[:, :, 1] >= ISHIGAMI), axis=0)
+    assert np.all(np.abs(held - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / 400))
+
+
+def test_refusals_and_nan(key):
+    options = {"method": uq.Sobol(64), "key": key}
+    pair = {"a": uq.Normal(0, 1), "b": uq.Normal(0, 1)}
+    with pytest.raises(ValueError, match="need independent inputs"):
+        uq.sobol_indices(jnp.sum, uq.Inputs(pair, [[1, 0.5], [0.5, 1]]), **options)
+    with pytest.raises(ValueError, match="Output 1, 2 is constant"):
+        uq.sobol_indices(
+            lambda x: jnp.array([x[0], 0.1, jnp.sin(x[0]) ** 2 + jnp.cos(x[0]) ** 2]),
+            ANGLES,
+            **options,
+        )
+    with pytest.warns(uq.JaxuqWarning, match="NaN"):
+        assert (
+            uq.sobol_indices(lambda x: jnp.sqrt(x[0]), ANGLES, **options).nan_count > 0
+        )
