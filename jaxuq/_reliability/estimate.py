@@ -21,8 +21,8 @@ PROBLEMS = {
     Trouble.DISAGREEMENT: "Two estimators disagree, so a failure region may be poorly "
     "sampled. The interval covers both. Raise max_calls.",
     Trouble.NO_ERROR_ESTIMATE: "This is an approximation with no estimate of its error.",
-    Trouble.NO_CURVATURE: "The boundary curves too sharply for the second-order "
-    "correction, so the value may be far too low. Use Adaptive.",
+    Trouble.NO_CURVATURE: "The boundary is not close to a paraboloid at the design point: "
+    "it has a corner or a sharp curve. The value may be far off. Use Adaptive.",
 }
 # These describe an answer that is sound as far as it goes, and need no warning.
 HARMLESS = Trouble.NO_FAILURES | Trouble.NO_ERROR_ESTIMATE

@@ -12,9 +12,9 @@ from .mixture import Mixture, fit_mixture
 from .subset import CHAIN, MOST_LEVELS, Population, descend, normal_scores, walk
 
 _WALK = 48
-_REFITS = 2
+_FITS = 5
 # The most calls that an exploration makes, in multiples of its size.
-COST = MOST_LEVELS + 2 + _WALK / 16 + _REFITS
+COST = MOST_LEVELS + 2 + _WALK / 16 + _FITS / 2
 
 
 class Exploration(NamedTuple):
@@ -75,9 +75,9 @@ def explore(limit: LimitState, key: Array, size: int, confidence: float) -> Expl
         return (z, weights), mixture.reweighted(z, weights)
 
     start = (jnp.zeros((d, size // 2)), jnp.zeros(size // 2))
-    mixtures = lax.scan(refit, start, jax.random.split(keys[3], _REFITS + 1))[1]
+    mixtures = lax.scan(refit, start, jax.random.split(keys[3], _FITS))[1]
     mixture = jax.tree.map(
         lambda a, b: jnp.where(any_failure, a[-1], b), mixtures, Mixture.plain(d)
     )
-    calls = subset.calls + 2 * size + size // 16 * _WALK + size // 2 * (_REFITS + 1)
+    calls = subset.calls + 2 * size + size // 16 * _WALK + size // 2 * _FITS
     return Exploration(mixture, subset, calls)

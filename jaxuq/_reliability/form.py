@@ -13,13 +13,15 @@ from .._sampling.stages import tuned_jit
 from .design_points import STARTS, find_design_points
 from .limit_state import LimitState, Outcome, RareEventMethod, Trouble, flag
 
+_PROBES = 16
+
 
 class Form(RareEventMethod):
     """The probability beyond a plane or a paraboloid at each design point.
 
     It takes a few hundred model calls, and is good when the boundary is smooth and
-    nearly flat. It cannot tell when it is wrong, so `std_error` is NaN and the interval
-    is (0, 1). `LineSampling` starts the same way, and measures its own error.
+    nearly flat. It warns of a corner, but cannot measure its error, so `std_error` is
+    NaN and the interval is (0, 1). `LineSampling` starts the same way, and can.
 
     Args:
         starts: The number of searches. Several design points are joined as a series
@@ -57,20 +59,33 @@ def _form(method: Form, limit: LimitState, key: Array) -> Outcome:
     inverted = found.distances[0] < 0
     distances = jnp.abs(found.distances)
     counts = found.distinct & found.converged & ((found.distances < 0) == inverted)
-    factor = jnp.ones_like(distances)
+    factor, misfit = jnp.ones_like(distances), jnp.zeros_like(distances)
     if method.second_order:
         hessian = jax.hessian(lambda z: margin(z[:, None])[0])
 
-        def correction(point: Array, normal: Array, ratio: Array) -> Array:
+        scores = jax.random.normal(jax.random.fold_in(key, 1), (d, _PROBES // 2))
+
+        def correction(
+            point: Array, normal: Array, ratio: Array
+        ) -> tuple[Array, Array]:
             across = jnp.eye(d) - jnp.outer(normal, normal)
-            matrix = (
-                jnp.eye(d) + ratio * across @ lax.stop_gradient(hessian(point)) @ across
+            curvature = across @ lax.stop_gradient(hessian(point)) @ across
+            root = jnp.linalg.cholesky(jnp.eye(d) + ratio * curvature)
+            # Derivatives are blind to a corner, so see whether the paraboloid is there.
+            steps = across @ jnp.hstack([scores, -scores])
+            misfit = (
+                margin(point[:, None] + steps)
+                - jnp.sum(steps * (curvature @ steps), 0) / 2
             )
-            return 1 / jnp.diagonal(jnp.linalg.cholesky(matrix)).prod()
+            return 1 / jnp.diagonal(root).prod(), jnp.abs(
+                ratio * lax.stop_gradient(misfit)
+            ).mean()
 
         hazard = jnp.exp(norm.logpdf(distances) - norm.logsf(distances))
         ratios = jnp.where(inverted, -1, 1) * hazard / found.slopes
-        factor = jax.vmap(correction)(found.points.T, found.directions.T, ratios)
+        factor, misfit = jax.vmap(correction)(
+            found.points.T, found.directions.T, ratios
+        )
     curved = jnp.isfinite(factor) & (factor < 30)
     factor = jnp.where(counts, jnp.where(curved, factor, 1), 0)
     shared = _both_fail(distances, found.directions.T @ found.directions)
@@ -78,11 +93,12 @@ def _form(method: Form, limit: LimitState, key: Array) -> Outcome:
     each = jnp.maximum(ndtr(-distances) * factor - shared, 0)
     value = jnp.minimum(each.sum(), 1)
     value = jnp.where(counts.any(), jnp.where(inverted, 1 - value, value), jnp.nan)
+    doubtful = ~(curved & (misfit < 0.3)) & (each > 0.01 * each.sum())
     trouble = (
         Trouble.NO_ERROR_ESTIMATE.value
         | flag(~counts[0], Trouble.NO_DESIGN_POINT)
-        | flag(jnp.any(~curved & (each > 0.01 * each.sum())), Trouble.NO_CURVATURE)
+        | flag(doubtful.any(), Trouble.NO_CURVATURE)
     )
     outside = each @ limit.outside(found.points) / jnp.maximum(each.sum(), 1e-37)
-    calls = found.calls + method.second_order * method.starts * d
+    calls = found.calls + method.second_order * method.starts * (d + _PROBES)
     return Outcome.of(value, jnp.nan, 0, 1, calls, 0, outside, trouble)

@@ -16,6 +16,7 @@ from .._inputs.transform import Transform, cast_floats
 from .bits import require_key
 from .sampler import Sampler
 from .sobol import Sobol
+from .stages import stage
 from .tallies import map_tallies, merge
 
 Model = Callable[[Array], Array]
@@ -61,9 +62,18 @@ class Loop:
         method: Sampler,
         key: Array,
         devices: tuple[Any, ...],
+        *,
         copies: int = 1,
+        reused: bool = False,
     ) -> None:
-        """`copies` is how many times the model multiplies each point in memory."""
+        """Prepare the stream and the map to the inputs.
+
+        Args:
+            copies: How many times the model multiplies each point in memory.
+            reused: Whether the summary reads the outputs in several passes. XLA would
+                then run a cheap-looking model again in each, unless they are stored.
+        """
+        self._reused = reused
         self.method, self.devices = method, devices
         self.largest = int(method.sizes[0])
         self.chunk = method.chunk(len(inputs), self.largest, copies)
@@ -88,7 +98,9 @@ class Loop:
         x = self._transform(self._draw(replicate, number))
         count = jnp.where(number < full, self.chunk, rest + bonus.astype(jnp.int32))
         return Chunk(
-            self._batched(x),
+            stage(lambda: self._batched(x), number)
+            if self._reused
+            else self._batched(x),
             lax.iota(jnp.int32, self.chunk) < count,
             jax.vmap(self._model.outside, 1)(x) if self.has_region else None,
         )

@@ -168,7 +168,7 @@ def propagate(
 
 @tuned_jit
 def _propagate(arguments: tuple[Any, ...], confidence: float) -> Propagation:
-    loop = Loop(*arguments)
+    loop = Loop(*arguments, reused=True)
     pilot = loop.pilot()
     shape = pilot.y.shape[:-1]
     require(

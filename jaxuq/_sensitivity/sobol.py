@@ -137,7 +137,7 @@ def _indices(
     d = len(inputs)
     output = jax.eval_shape(partial(call_model, model), jnp.zeros(d)).shape
     pair = Transform(inputs.blocks * 2, inputs.counts * 2, None)
-    loop = Loop(_Swapped(model), pair, method, key, devices, copies=d + 2)
+    loop = Loop(_Swapped(model), pair, method, key, devices, copies=d + 2, reused=True)
 
     pilot = lax.stop_gradient(loop.pilot())
     seen = pilot.y.reshape(d + 2, -1, pilot.y.shape[-1])[0]

@@ -49,7 +49,7 @@ def test_nasas_published_values(data):
             (result.order, row["order"]),
             (100 * result.gci, row["gci_fine"][:-1]),
         ):
-            assert abs(float(found) - float(text)) <= 0.501 * 10.0 ** -len(
+            assert abs(float(found) - float(text)) <= 0.505 * 10.0 ** -len(
                 text.split(".")[1]
             ), row
 

@@ -27,7 +27,7 @@ def shapes(number, x):
         a - 2,  # The mean fails.
         1 + 0 * a,
         0 * a - 1,
-        jnp.where(a < -3, jnp.nan, 3 - a),
+        jnp.where(a > 3.2, jnp.nan, 3 - a),
     ]
     return jax.lax.select_n(number, *margins)
 
@@ -81,12 +81,8 @@ def test_nan_is_never_safe(method):
         pf = estimate(8, method)
     assert any("NaN" in str(each.message) for each in caught)
     assert pf.nan_count > 0
-    assert (
-        pf.interval[0]
-        <= 1.1 * tail(3)
-        < 2 * tail(3)
-        <= pf.interval[1] + 2 * pf.std_error
-    )
+    assert pf.interval[0] < 0.7 * tail(3)
+    assert abs(pf.value - tail(3)) < 4 * pf.std_error
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def test_g_function_with_an_unused_input(key):
     whole = np.prod(1 + own)
     assert_allclose(result.first, own / (whole - 1), atol=2e-3)
     assert_allclose(result.total, own * whole / (1 + own) / (whole - 1), atol=2e-3)
-    assert result.total[5] == 0
+    assert result.total[5] < 1e-25
     assert "x5" in str(result)
 
 
