@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 from . import designs, models
+from ._assess.lattices import climb_lattice, refine_lattice
 from ._errors import JaxuqWarning
 from ._inputs.closed_form import (
     Exponential,
@@ -27,6 +28,7 @@ from ._sampling.monte_carlo import MonteCarlo
 from ._sampling.propagate import Propagation, propagate
 from ._sampling.sobol import Sobol
 from ._surrogates.files import load, save
+from ._surrogates.lattice import Lattice
 from ._surrogates.order import verify_order
 from ._surrogates.polynomial import Polynomial
 from ._surrogates.rational import Rational
@@ -47,6 +49,7 @@ __all__ = [
     "Inputs",
     "JaxuqWarning",
     "LatinHypercube",
+    "Lattice",
     "LogNormal",
     "MonteCarlo",
     "Normal",
@@ -61,6 +64,7 @@ __all__ = [
     "TruncatedNormal",
     "Uniform",
     "Weibull",
+    "climb_lattice",
     "designs",
     "evaluate",
     "failure_probability",
@@ -68,6 +72,7 @@ __all__ = [
     "load",
     "models",
     "propagate",
+    "refine_lattice",
     "save",
     "verify_order",
 ]

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._errors import is_traced, require
 from .._runs.runs import Runs
+from .lattice import Lattice
 from .polynomial import Polynomial
 from .rational import Rational
 from .richardson import Richardson
@@ -20,7 +21,7 @@ FORMAT = "jaxuq-surrogate"
 VERSION = 1
 MOST_BYTES = 2**30
 
-_METHODS = {kind.__name__: kind for kind in (Polynomial, Richardson, Rational)}
+_METHODS = {kind.__name__: kind for kind in (Polynomial, Richardson, Rational, Lattice)}
 
 
 def save(path: str | os.PathLike[str], surrogate: Surrogate) -> None:

@@ -3,6 +3,7 @@
 from ._classical import box_behnken, central_composite
 from ._design import Design
 from ._latin import latin_hypercube
+from ._lattice import lattice
 from ._selection import effective_independence, subset_selection
 
 __all__ = [
@@ -11,5 +12,6 @@ __all__ = [
     "central_composite",
     "effective_independence",
     "latin_hypercube",
+    "lattice",
     "subset_selection",
 ]

@@ -1,0 +1,1 @@
+"""The error budget, and which run to do next."""

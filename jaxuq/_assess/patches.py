@@ -1,0 +1,92 @@
+"""The boxes whose nodes have all been run, with an estimate of each one's error."""
+
+import numpy as np
+
+from .._surrogates.boxes import halve
+from .._surrogates.elements import product_rule, resampling
+from ..designs._lattice import MOST_COEFFICIENTS, find, grid, most_depth
+
+# Halving cuts a quadratic element's error by 8 if the output is smooth, and 2 at a kink.
+_FASTEST, _SLOWEST = 1 / 8, 1 / 2
+
+
+class Patches:
+    """A partition of the unit box, and the part of it that holds each sampled point.
+
+    Attributes:
+        corners, sizes: The lower corner and the edge of each box.
+        misses: The furthest that its runs fell from its parent's polynomial.
+        errors: Those, scaled down at the rate seen from its parent to it.
+        of_point: The nearest box to each point.
+    """
+
+    def __init__(self, points: np.ndarray, nodes: np.ndarray, y: np.ndarray) -> None:
+        """Start from level 3, given nodal values of shape (nodes, columns)."""
+        self.points, self.dimension = points, nodes.shape[1]
+        self.corners, self.sizes = np.zeros((1, self.dimension)), np.ones(1)
+        self.of_point = np.zeros(len(points), int)
+        linear, quadratic = (
+            y[find(nodes, self._nodes(self.corners, self.sizes, width))]
+            for width in (2, 3)
+        )
+        guess = product_rule(resampling(2, 3), linear, self.dimension)
+        self.errors = self.misses = np.abs(quadratic - guess).max(axis=1)
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def level(self) -> int:
+        """The level that has elements as small as the smallest here."""
+        return 3 - 2 * int(np.log2(self.sizes.min()))
+
+    @property
+    def divisible(self) -> np.ndarray:
+        return self.sizes / 4 >= 2.0 ** -most_depth(self.dimension)
+
+    def has_room(self, splits: int) -> bool:
+        """Whether the surface is sure to stay within its size limit after more splits."""
+        children = 2**self.dimension
+        # The surface also halves the neighbours of a box, to stay continuous.
+        return (
+            len(self) + splits * children
+        ) * children * 3**self.dimension <= MOST_COEFFICIENTS
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Sums over the points of each box, for values of shape (points, columns)."""
+        sums = [np.bincount(self.of_point, column, len(self)) for column in values.T]
+        return np.stack(sums, axis=1)
+
+    def finer_nodes(self, box: int) -> np.ndarray:
+        """The nodes of one box's children."""
+        return self._nodes(self.corners[[box]], self.sizes[[box]], 5)[0]
+
+    def split(self, boxes: np.ndarray, nodes: np.ndarray, y: np.ndarray) -> None:
+        """Replace boxes by their children, whose nodes must all have values."""
+        count = 2**self.dimension
+        corners, sizes = self.corners[boxes], self.sizes[boxes]
+        guess = halve(y[find(nodes, self._nodes(corners, sizes, 3))], self.dimension)
+        corners = self._nodes(corners, sizes / 2, 2).reshape(-1, self.dimension)
+        sizes = np.repeat(sizes / 2, count)
+        found = y[find(nodes, self._nodes(corners, sizes, 3))]
+        misses = np.abs(found - guess).max(axis=1)
+        before = np.repeat(self.misses[boxes], count, axis=0)
+        rate = np.divide(misses, before, np.ones_like(misses), where=before > 0)
+        errors = misses * np.clip(rate, _FASTEST, _SLOWEST)
+
+        kept = np.setdiff1d(np.arange(len(self)), boxes)
+        first = np.empty(len(self), int)
+        first[kept] = np.arange(len(kept))
+        first[boxes] = len(kept) + count * np.arange(len(boxes))
+        middles = self.corners + self.sizes[:, None] / 2
+        bits = 2 ** np.arange(self.dimension)[::-1]
+        child = (self.points > middles[self.of_point]) @ bits
+        self.of_point = first[self.of_point] + child * np.isin(self.of_point, boxes)
+        self.corners = np.concatenate([self.corners[kept], corners])
+        self.sizes = np.concatenate([self.sizes[kept], sizes])
+        self.misses = np.concatenate([self.misses[kept], misses])
+        self.errors = np.concatenate([self.errors[kept], errors])
+
+    def _nodes(self, corners: np.ndarray, sizes: np.ndarray, width: int) -> np.ndarray:
+        steps = grid(width, self.dimension) / (width - 1)
+        return corners[:, None] + sizes[:, None, None] * steps
