@@ -150,7 +150,9 @@ def refine_lattice(
             # The surface is too high or too low, so only half the band can be wrong.
             risks = patches.totals(campaign.weights[:, None] * doubtful) / 2
             campaign.note(patches.level, risks.sum(axis=0))
-            if (risks.sum(axis=0) <= campaign.tolerance).all():
+            # The first forecasts are not believed until one has been put to the test.
+            tolerance = campaign.tolerance * (len(campaign.history) > 1)
+            if (risks.sum(axis=0) <= tolerance).all():
                 return campaign.result(None)
             chosen = []
             for patch in _riskiest(risks, campaign.tolerance, patches.divisible):
@@ -180,9 +182,12 @@ def _continuum(campaign: Campaign) -> np.ndarray:
 
 
 def _riskiest(risks: np.ndarray, tolerance: np.ndarray, allowed: np.ndarray) -> Any:
-    """The elements to halve next, the most urgent first."""
+    """The elements to halve next, the most urgent first; one, if none is urgent."""
     totals = risks.sum(axis=0)
     excess = totals > tolerance
+    if not excess.any():
+        shares = risks / np.where(totals > 0, totals, 1)
+        return np.flatnonzero(allowed)[shares[allowed].max(axis=1).argsort()[-1:]]
     shares = risks[:, excess] / totals[excess] * allowed[:, None]
     urgency = shares.max(axis=1)
     ranked = np.argsort(-urgency, kind="stable")

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._surrogates.boxes import halve
 from .._surrogates.elements import product_rule, resampling
-from ..designs._lattice import MOST_COEFFICIENTS, find, grid, most_depth
+from ..designs._lattice import MOST_COEFFICIENTS, MOST_DEPTH, find, grid, most_depth
 
 # Halving cuts a quadratic element's error by 8 if the output is smooth, and 2 at a kink.
 _FASTEST, _SLOWEST = 1 / 8, 1 / 2
@@ -16,7 +16,7 @@ class Patches:
     Attributes:
         corners, sizes: The lower corner and the edge of each box.
         misses: The furthest that its runs fell from its parent's polynomial.
-        errors: Those, scaled down at the rate seen from its parent to it.
+        forecasts: Those, scaled down at the rate seen from its parent to it.
         of_point: The nearest box to each point.
     """
 
@@ -30,7 +30,9 @@ class Patches:
             for width in (2, 3)
         )
         guess = product_rule(resampling(2, 3), linear, self.dimension)
-        self.errors = self.misses = np.abs(quadratic - guess).max(axis=1)
+        self.forecasts = self.misses = np.abs(quadratic - guess).max(axis=1)
+        # For each depth, the summed forecasts and actual errors of the boxes split so far.
+        self._record = np.zeros((MOST_DEPTH + 1, 2, y.shape[1]))
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -38,7 +40,22 @@ class Patches:
     @property
     def level(self) -> int:
         """The level that has elements as small as the smallest here."""
-        return 3 - 2 * int(np.log2(self.sizes.min()))
+        return 3 + 2 * int(self._depths.max())
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The forecasts, raised as far as those of boxes of their size proved too low.
+
+        Halving a box reveals its true error. If that was a surprise, as when a ripple
+        fell between the nodes, the boxes that were not halved may hide the same.
+        """
+        forecast, actual = self._record[self._depths].swapaxes(0, 1)
+        surprise = np.divide(actual, forecast, np.ones_like(actual), where=forecast > 0)
+        return self.forecasts * np.maximum(surprise, 1)
+
+    @property
+    def _depths(self) -> np.ndarray:
+        return -np.log2(self.sizes).astype(int)
 
     @property
     def divisible(self) -> np.ndarray:
@@ -72,7 +89,10 @@ class Patches:
         misses = np.abs(found - guess).max(axis=1)
         before = np.repeat(self.misses[boxes], count, axis=0)
         rate = np.divide(misses, before, np.ones_like(misses), where=before > 0)
-        errors = misses * np.clip(rate, _FASTEST, _SLOWEST)
+        forecasts = misses * np.clip(rate, _FASTEST, _SLOWEST)
+        actual = misses.reshape(len(boxes), count, -1).max(axis=1)
+        outcome = np.stack([self.forecasts[boxes], actual], axis=1)
+        np.add.at(self._record, self._depths[boxes], outcome)
 
         kept = np.setdiff1d(np.arange(len(self)), boxes)
         first = np.empty(len(self), int)
@@ -85,7 +105,7 @@ class Patches:
         self.corners = np.concatenate([self.corners[kept], corners])
         self.sizes = np.concatenate([self.sizes[kept], sizes])
         self.misses = np.concatenate([self.misses[kept], misses])
-        self.errors = np.concatenate([self.errors[kept], errors])
+        self.forecasts = np.concatenate([self.forecasts[kept], forecasts])
 
     def _nodes(self, corners: np.ndarray, sizes: np.ndarray, width: int) -> np.ndarray:
         steps = grid(width, self.dimension) / (width - 1)

@@ -38,9 +38,12 @@ class Boxes(eqx.Module):
 
     def __call__(self, point: Sequence[Array], term: int) -> Array:
         """One term in h, at a point of the unit box or beyond it."""
-        return self.value(*self.locate(point), term)
+        box, local = self._locate(point)
+        _, count, size, *outputs = self.coefficients.shape
+        table = jnp.reshape(self.coefficients, (-1, *outputs))
+        return horner(table, (term * count + box) * size, local, self.width)
 
-    def locate(self, point: Sequence[Array]) -> tuple[Array, list[Array]]:
+    def _locate(self, point: Sequence[Array]) -> tuple[Array, list[Array]]:
         """The nearest box, and coordinates that run from -1 to 1 across it."""
         box, local = jnp.int32(0), []
         for u in point:
@@ -61,12 +64,6 @@ class Boxes(eqx.Module):
         if self.depth:
             return lax.fori_loop(0, self.depth, descend, (box, local))
         return box, local
-
-    def value(self, box: Array, local: Sequence[Array], term: int) -> Array:
-        """The polynomial of one box."""
-        _, count, size, *outputs = self.coefficients.shape
-        table = jnp.reshape(self.coefficients, (-1, *outputs))
-        return horner(table, (term * count + box) * size, local, self.width)
 
     def outlines(self) -> list[np.ndarray]:
         """The corners of each undivided box, for two inputs."""

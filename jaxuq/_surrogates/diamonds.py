@@ -5,6 +5,7 @@ the square cuts a diamond to a quadratic triangle, and a corner to a transition 
 Level 2 is four halves on the other colour of the board, and they are linear.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,8 +15,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import is_traced
-from ..designs._lattice import find, grid, node_count
-from .boxes import Boxes, build_boxes
+from ..designs._lattice import find, grid
 from .elements import (
     POWERS,
     cell_of,
@@ -82,39 +82,35 @@ class Diamonds(eqx.Module):
     """The surface of an even level.
 
     Attributes:
-        coefficients: Of shape (terms in h, elements, 9), then any outputs.
-        beyond: The boxes of the level below. Unlike the triangles, they stay continuous
-            outside the square, so they supply the change from its edge outwards.
+        coefficients: Of shape (terms in h, rows, 9), then any outputs. The elements come
+            first, and then the cells of a grid that overhangs the square by one.
     """
 
     coefficients: Array
-    beyond: Boxes
     level: int = eqx.field(static=True)
 
     def __call__(self, point: Sequence[Array], term: int) -> Array:
         """One term in h, at a point of the unit square or beyond it."""
-        # jnp.clip would halve the gradient on the edge.
-        nearest = [jnp.where(u < 0, 0, jnp.where(u > 1, 1, u)) for u in point]
-        box, there = self.beyond.locate(point)
-        here = [jnp.where(s < -1, -1, jnp.where(s > 1, 1, s)) for s in there]
-        change = self.beyond.value(box, there, term) - self.beyond.value(
-            box, here, term
-        )
-        return self._inside(*nearest, term=term) + change
-
-    def _inside(self, u: Array, v: Array, *, term: int) -> Array:
         cells, parity = _board(self.level)
-        p, q = u * cells, v * cells
-        i, j = cell_of(p, cells), cell_of(q, cells)
-        # A diagonal divides each cell between the centres at two of its corners.
-        rising = (i + j) & 1 == parity
-        right = jnp.where(rising, (p - i) + (q - j) > 1, p - i > q - j)
-        i, j = i + right, j + (right == rising)
-        p, q = p - i, q - j
         _, count, _, *outputs = self.coefficients.shape
-        element = term * count + ((i * (cells + 1) + j) >> 1)
+        p, q = (u * cells for u in point)
+        # On the edge, a tie could go to a diamond that is wholly outside.
+        margin = 4 * cells * float(jnp.finfo(p.dtype).eps)
+        s, t = (jnp.clip(w, margin, cells - margin) for w in (p, q))
+        a, b = (jnp.floor((w + (1 - parity)) / 2) for w in (s + t, s - t))
+        i, j = a + b + parity, a - b
+        inner = (i * (cells + 1) + j) / 2, (p - i) + (q - j), (p - i) - (q - j)
+
+        i, j = (jnp.clip(jnp.floor(w), -1, cells) for w in (p, q))
+        row = count + (i - cells - 1) * (cells + 2) + (j + 1)
+        outer = row, 2 * (p - i) - 1, 2 * (q - j) - 1
+
+        beyond = (jnp.minimum(p, q) < 0) | (jnp.maximum(p, q) > cells)
+        row, *local = (
+            jnp.where(beyond, *pair) for pair in zip(outer, inner, strict=True)
+        )
         table = jnp.reshape(self.coefficients, (-1, *outputs))
-        return horner(table, element * 9, [p + q, p - q], 3)
+        return horner(table, 9 * (term * count + cell_of(row, count)), local, 3)
 
     def outlines(self) -> list[np.ndarray]:
         """The vertices of each element."""
@@ -136,8 +132,45 @@ def build_diamonds(level: int, nodes: np.ndarray, values: Any) -> Diamonds:
         own = columns[find(nodes, (centres + kind.nodes) / cells)]
         blocks.append(xp.matmul(kind.weights(), own))
         order.append(rows)
-    whole = xp.concatenate(blocks)[np.argsort(np.concatenate(order))]
+    inside = xp.concatenate(blocks)[np.argsort(np.concatenate(order))]
+    whole = xp.concatenate([inside, _overhang(level, nodes, columns)])
     table = product_rule(POWERS[3], whole, 2).reshape(-1, 9, *values.shape[1:])
-    count = node_count(2, level - 1)
-    beyond = build_boxes(level - 1, nodes[:count], values[:count])
-    return Diamonds(xp.moveaxis(table, 2, 0), beyond, level)
+    return Diamonds(xp.moveaxis(table, 2, 0), level)
+
+
+def _overhang(level: int, nodes: np.ndarray, columns: Any) -> Any:
+    """Values at the 9 nodes of each cell of the overhanging grid.
+
+    Continued past the edge, the triangles would part from each other. The boxes of the
+    level below do not, so they supply the change from the edge outwards.
+    """
+    xp: Any = jnp if is_traced(columns) else np
+    cells, _ = _board(level)
+    last = 2 ** (level // 2 - 1)
+    y = columns[find(nodes, grid(last + 1, 2) / last)].reshape(last + 1, last + 1, -1)
+    at = np.arange(-2, 2 * cells + 3) / (2 * cells) * last
+
+    def interpolated(ends: list[int], at: np.ndarray) -> Any:
+        weights = _piecewise(ends, at)
+        return xp.matmul(weights, xp.tensordot(weights, y, axes=1))
+
+    boxes, triangles = [*range(0, last, 2), last], [0, *range(1, last, 2), last]
+    edge = np.clip(at, 0, last)
+    change = interpolated(boxes, at) - interpolated(boxes, edge)
+    windows = 2 * grid(cells + 2, 2)[:, None] + grid(3, 2)
+    return (interpolated(triangles, edge) + change)[windows[..., 0], windows[..., 1]]
+
+
+def _piecewise(ends: list[int], at: np.ndarray) -> np.ndarray:
+    """The weights of whole-numbered points, for 1-D elements with these ends."""
+    weights = np.zeros((len(at), ends[-1] + 1))
+    piece = np.searchsorted(ends[1:-1], at)
+    for k, (start, stop) in enumerate(itertools.pairwise(ends)):
+        local, width = (
+            2 * (at[piece == k] - start) / (stop - start) - 1,
+            stop - start + 1,
+        )
+        weights[piece == k, start : stop + 1] = (
+            np.vander(local, width, True) @ POWERS[width]
+        )
+    return weights

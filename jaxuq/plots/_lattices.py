@@ -133,7 +133,11 @@ def _sweep(
     require(lower.shape == (2,), f"This plot takes 2 inputs, got {lower.size}.")
     count = as_count(resolution, "resolution", 2, 2001)
     p, q = np.meshgrid(*np.linspace(lower, upper, count).T)
-    y = jax.jit(jax.vmap(lambda x: jnp.asarray(model(x))))(np.c_[p.ravel(), q.ravel()])
+    x = np.c_[p.ravel(), q.ravel()]
+    # A surrogate batches itself, with code that it has compiled already.
+    batched = isinstance(fitted, Surrogate)
+    y = model(x) if batched else jax.vmap(lambda x: jnp.asarray(model(x)))(x)
+    require(y.ndim <= 2, "The model must return a scalar or a 1-D array for one point.")
     values = one_output(y, y.shape[1:], output).reshape(p.shape).astype(float)
     ax = axes(ax, *input_names(names, 2))
     ax.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
