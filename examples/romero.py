@@ -45,7 +45,7 @@ def hypercubes(n: int, repeats: int, key) -> jax.Array:
     return jax.vmap(lambda key: INPUTS.sample(uq.LatinHypercube(n), key=key))(keys)
 
 
-def probability_tables(models, powers, key) -> np.ndarray:
+def probability_tables(models, powers, key) -> None:
     samples = [INPUTS.sample(uq.LatinHypercube(10**k), key=key) for k in powers]
     found = np.array([[shares(model, x) for x in samples] for model in models])
     header = ["samples", *(f"10^{k}" for k in powers), "report, 10^6"]
@@ -57,7 +57,6 @@ def probability_tables(models, powers, key) -> np.ndarray:
         table(
             f"Table {i + 1}: function {function}, threshold {threshold}", header, rows
         )
-    return found[-1, -1]
 
 
 def equal_cost(surfaces, exact, stages, repeats, key, out: Path) -> None:
@@ -104,9 +103,8 @@ def pictures(models, out: Path) -> None:
         uq.plots.elements(model, ax=ax, numbers=True).set(title=name, aspect=1)
     save(axes, out / "romero-elements.png")
     reliefs, regions = figure(2, 7, subplot_kw={"projection": "3d"}), figure(8, 7)
-    reliefs[0, 0].figure.set_size_inches(21, 6)
+    reliefs[0, 0].figure.set_size_inches(21, 7.5)
     regions[0, 0].figure.set_size_inches(13, 15)
-    regions[0, 0].figure.set_layout_engine("none")
     for column, (name, model) in enumerate(zip(NAMES, models, strict=True)):
         for output, ax in enumerate(reliefs[:, column]):
             uq.plots.surface(model, INPUTS, ax=ax, output=output, resolution=41)
@@ -119,7 +117,6 @@ def pictures(models, out: Path) -> None:
             label = "" if column else f"function {function} ≥ {limit}"
             ax.set(xticks=[], yticks=[], xlabel="", ylabel=label)
         regions[0, column].set_title(name)
-    regions[0, 0].figure.subplots_adjust(0.03, 0.01, 0.99, 0.97, 0.08, 0.08)
     save(reliefs, out / "romero-surfaces.png")
     save(regions, out / "romero-regions.png")
 
@@ -143,7 +140,9 @@ def main() -> None:
     table("Table 3 of chapter 2: the nodes", ["node", *INPUTS.names], rows)
     surfaces = [uq.fit(uq.Lattice(level), runs) for level in LEVELS]
     models = [*surfaces, both]
-    exact = probability_tables(models, [6] if options.quick else range(2, 7), key)
+    probability_tables(models, [6] if options.quick else range(2, 7), key)
+    points = uq.Sobol(2**18 if options.quick else 2**22)
+    exact = shares(both, INPUTS.sample(points, key=key))
     stages, repeats = ([6], 10) if options.quick else (LEVELS, 100)
     equal_cost(surfaces, exact, stages, repeats, key, options.out)
     pictures(models, options.out)

@@ -24,7 +24,6 @@ from .campaign import Campaign, LatticeResult
 from .ledger import Ledger
 from .patches import Patches
 
-# Coarser levels can agree by chance, having all missed the same feature.
 _LEAST_LEVEL = 5
 _OUT_OF_RUNS = (
     "the next step would pass max_runs, or the size limit of a lattice. Raise max_runs "
@@ -51,9 +50,9 @@ def climb_lattice(
     """Go up the levels, running only new nodes, until the failure probability settles.
 
     Convergence is not monotone, and two levels often agree by chance. So it stops only
-    at level 5 or above, when three levels in a row agree; their range is the result's
-    `error`. Except with two inputs, it takes the odd levels only. For a rare failure,
-    `refine_lattice` needs far fewer runs.
+    at level 5 or above (9 with one input), when three levels in a row agree; their range
+    is the result's `error`. Except with two inputs, it takes the odd levels only. For a
+    rare failure, `refine_lattice` needs far fewer runs.
 
     If the solver raises or gives NaN, the exception holds the finished runs as `.runs`.
 
@@ -95,7 +94,7 @@ def climb_lattice(
             agreed = (error <= campaign.tolerance) & ~(
                 moving & (campaign.tolerance == 0)
             )
-            if method.level >= _LEAST_LEVEL and agreed.all():
+            if method.level >= _trusted_level(dimension) and agreed.all():
                 return campaign.result(None)
         return campaign.result(_OUT_OF_RUNS)
 
@@ -106,7 +105,7 @@ def refine_lattice(
     *,
     below: ArrayLike | None = None,
     above: ArrayLike | None = None,
-    level: int = 5,
+    level: int | None = None,
     rtol: float = 0.05,
     max_runs: int = 1000,
     mesh_sizes: Sequence[float] | None = None,
@@ -129,12 +128,13 @@ def refine_lattice(
 
     Args:
         level: The lattice to run in full first: 5 or more, with an even level standing
-            for the odd one below it.
+            for the odd one below it. The default is 5, or 9 with one input.
 
     The other arguments are as for `climb_lattice`.
     """
     ledger = Ledger(solver, inputs, mesh_sizes, spread, runs, options)
     campaign = Campaign(ledger, (below, above), rtol, samples, key)
+    level = _trusted_level(len(inputs)) if level is None else level
     level = as_count(level, "level", _LEAST_LEVEL, MOST_LEVEL)
     method = Lattice(level - 1 + level % 2, local=True, order=order)
     most = _most_nodes(ledger, max_runs, method.level)
@@ -142,7 +142,7 @@ def refine_lattice(
     campaign.draw()
     with ledger.keeping_runs():
         campaign.sample(method, nodes)
-        patches = Patches(campaign.unit, nodes, _continuum(campaign))
+        patches = Patches(campaign.unit, len(campaign.value))
         while patches.level < method.level:
             patches.split(np.arange(len(patches)), nodes, _continuum(campaign))
         while True:
@@ -154,7 +154,7 @@ def refine_lattice(
             tolerance = campaign.tolerance * (len(campaign.history) > 1)
             if (risks.sum(axis=0) <= tolerance).all():
                 return campaign.result(None)
-            chosen = []
+            chosen: list[int] = []
             for patch in _riskiest(risks, campaign.tolerance, patches.divisible):
                 grown = distinct(np.vstack([nodes, patches.finer_nodes(patch)]))
                 if len(grown) <= most and patches.has_room(len(chosen) + 1):
@@ -164,6 +164,11 @@ def refine_lattice(
                 return campaign.result(_OUT_OF_RUNS)
             campaign.sample(method, nodes)
             patches.split(np.array(chosen), nodes, _continuum(campaign))
+
+
+def _trusted_level(dimension: int) -> int:
+    """Below this level, so few runs can all miss the same feature."""
+    return 9 if dimension == 1 else _LEAST_LEVEL
 
 
 def _most_nodes(ledger: Ledger, max_runs: int, level: int) -> int:

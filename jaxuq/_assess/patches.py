@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._surrogates.boxes import halve
-from .._surrogates.elements import product_rule, resampling
 from ..designs._lattice import MOST_COEFFICIENTS, MOST_DEPTH, find, grid, most_depth
 
 # Halving cuts a quadratic element's error by 8 if the output is smooth, and 2 at a kink.
 _FASTEST, _SLOWEST = 1 / 8, 1 / 2
+_SIBLINGS = 1 / 2
 
 
 class Patches:
@@ -20,19 +20,15 @@ class Patches:
         of_point: The nearest box to each point.
     """
 
-    def __init__(self, points: np.ndarray, nodes: np.ndarray, y: np.ndarray) -> None:
-        """Start from level 3, given nodal values of shape (nodes, columns)."""
-        self.points, self.dimension = points, nodes.shape[1]
+    def __init__(self, points: np.ndarray, columns: int) -> None:
+        """Start from the one box of level 3."""
+        self.points, self.dimension = points, points.shape[1]
         self.corners, self.sizes = np.zeros((1, self.dimension)), np.ones(1)
         self.of_point = np.zeros(len(points), int)
-        linear, quadratic = (
-            y[find(nodes, self._nodes(self.corners, self.sizes, width))]
-            for width in (2, 3)
-        )
-        guess = product_rule(resampling(2, 3), linear, self.dimension)
-        self.forecasts = self.misses = np.abs(quadratic - guess).max(axis=1)
+        # With no miss of its own to compare, its children are given the slowest rate.
+        self.forecasts = self.misses = np.zeros((1, columns))
         # For each depth, the summed forecasts and actual errors of the boxes split so far.
-        self._record = np.zeros((MOST_DEPTH + 1, 2, y.shape[1]))
+        self._record = np.zeros((MOST_DEPTH + 1, 2, columns))
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -79,7 +75,7 @@ class Patches:
         return self._nodes(self.corners[[box]], self.sizes[[box]], 5)[0]
 
     def split(self, boxes: np.ndarray, nodes: np.ndarray, y: np.ndarray) -> None:
-        """Replace boxes by their children, whose nodes must all have values."""
+        """Replace boxes by their children, given values y of shape (nodes, columns)."""
         count = 2**self.dimension
         corners, sizes = self.corners[boxes], self.sizes[boxes]
         guess = halve(y[find(nodes, self._nodes(corners, sizes, 3))], self.dimension)
@@ -87,10 +83,12 @@ class Patches:
         sizes = np.repeat(sizes / 2, count)
         found = y[find(nodes, self._nodes(corners, sizes, 3))]
         misses = np.abs(found - guess).max(axis=1)
+        actual = misses.reshape(len(boxes), count, -1).max(axis=1)
+        # One child's few runs can fall on the parent's polynomial by chance.
+        misses = np.maximum(misses, np.repeat(actual, count, axis=0) * _SIBLINGS)
         before = np.repeat(self.misses[boxes], count, axis=0)
         rate = np.divide(misses, before, np.ones_like(misses), where=before > 0)
         forecasts = misses * np.clip(rate, _FASTEST, _SLOWEST)
-        actual = misses.reshape(len(boxes), count, -1).max(axis=1)
         outcome = np.stack([self.forecasts[boxes], actual], axis=1)
         np.add.at(self._record, self._depths[boxes], outcome)
 

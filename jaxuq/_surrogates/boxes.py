@@ -18,6 +18,8 @@ from .._errors import is_traced, require
 from ..designs._lattice import MOST_COEFFICIENTS, find, grid, keys
 from .elements import POWERS, cell_of, horner, product_rule, resampling, take
 
+MOST_NUMBERS = 2**28
+
 
 class Boxes(eqx.Module):
     """A grid of boxes, each the root of a tree of halvings.
@@ -31,7 +33,7 @@ class Boxes(eqx.Module):
     """
 
     coefficients: Array
-    children: Array
+    children: Array | np.ndarray
     side: int = eqx.field(static=True)
     width: int = eqx.field(static=True)
     depth: int = eqx.field(static=True)
@@ -91,6 +93,7 @@ def build_boxes(level: int, nodes: np.ndarray, values: Any) -> Boxes:
     side = 2 ** max((level - 3) // 2, 0)
     corners, size = grid(side, dimension) / side, 1 / side
     width = 2 if len(nodes) == 2**dimension else 3
+    _require_room(len(corners) * width**dimension, columns.shape[1])
 
     def rows(width: int) -> np.ndarray:
         steps = grid(width, dimension) / (width - 1)
@@ -112,13 +115,9 @@ def build_boxes(level: int, nodes: np.ndarray, values: Any) -> Boxes:
             np.where(split, count + (split.cumsum() - 1) * 2**dimension, -1)
         )
         count += int(split.sum()) * 2**dimension
-        require(
-            count * 3**dimension <= MOST_COEFFICIENTS,
-            f"These nodes need over {MOST_COEFFICIENTS:,} element coefficients, which "
-            "is the limit. Refine less.",
-        )
+        _require_room(count * 3**dimension, columns.shape[1])
         layers.append(halve(layers[-1][np.flatnonzero(split)], dimension))
-        corners, size = child_corners(corners[split], size), size / 2
+        corners, size = _child_corners(corners[split], size), size / 2
         layers[-1] = with_runs(layers[-1])
     table = product_rule(POWERS[width], xp.concatenate(layers), dimension)
     return Boxes(
@@ -130,7 +129,16 @@ def build_boxes(level: int, nodes: np.ndarray, values: Any) -> Boxes:
     )
 
 
-def child_corners(corners: np.ndarray, size: float) -> np.ndarray:
+def _require_room(coefficients: int, columns: int) -> None:
+    require(
+        coefficients <= MOST_COEFFICIENTS and coefficients * columns <= MOST_NUMBERS,
+        f"These nodes need {coefficients:,} element coefficients or more. The limits "
+        f"are {MOST_COEFFICIENTS:,}, and 2^28 over all outputs and terms in h. Use "
+        "fewer nodes, or fit fewer outputs at once.",
+    )
+
+
+def _child_corners(corners: np.ndarray, size: float) -> np.ndarray:
     """The lower corners of the 2^d children of each box."""
     dimension = corners.shape[1]
     return (corners[:, None] + grid(2, dimension) * size / 2).reshape(-1, dimension)

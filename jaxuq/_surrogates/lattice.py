@@ -119,7 +119,7 @@ class Lattice(FitMethod):
 
     def _surface(self, runs: Runs, **arrays: Any) -> "LatticeSurface":
         elements = _elements(self.level, self.local, arrays["nodes"], arrays["values"])
-        return LatticeSurface(self, runs, elements, **arrays)
+        return LatticeSurface(method=self, runs=runs, elements=elements, **arrays)
 
     def _restore(self, runs: Runs, read: Callable[..., Any]) -> "LatticeSurface":
         inputs, outputs = runs.x.shape[1:], runs.y.shape[1:]
@@ -217,10 +217,10 @@ def _on_nodes(y: Any, found: Match) -> Any:
     # Unused runs, of node -1, go to a spare last row.
     at, spare = (found.node, found.mesh), (shape[0] + 1, shape[1])
     if is_traced(y, found.node):
-        sums = jnp.zeros(spare + y.shape[1:]).at[at].add(y)
-        counts = jnp.zeros(spare).at[at].add(1)
+        sums: Any = jnp.zeros(spare + y.shape[1:]).at[at].add(y)
+        counts: Any = jnp.zeros(spare).at[at].add(1)
     else:
-        sums, counts = np.zeros(spare + y.shape[1:]), np.zeros(spare)  # type: ignore[assignment]
+        sums, counts = np.zeros(spare + y.shape[1:]), np.zeros(spare)
         np.add.at(sums, at, y)
         np.add.at(counts, at, 1)
     return (sums[:-1].T / counts[:-1].T).T

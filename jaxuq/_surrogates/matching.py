@@ -60,14 +60,14 @@ def match(level: int, local: bool, runs: Runs) -> Match:
             for k, m in zip(*divmod(lacking, len(sizes)), strict=True)
         ]
         more = len(nodes) * len(sizes) - len(np.unique(have)) - len(places)
+        strays = f", and {stray.sum()} of them lie on no node of it. Is x rounded?"
         require(
             not places,
             f"Lattice({level}) has no run at the node {', nor '.join(places)}"
             + f", nor at {more:,} more" * (more > 0)
             + f". Run the solver there, or lower the level. The box runs from "
             f"{describe(lower, names)} to {describe(upper, names)}, as the runs do"
-            + f", and {stray.sum()} of them lie on no node of it" * bool(stray.any())
-            + ".",
+            + (strays if stray.any() else "."),
         )
 
     require_every(nodes, node)

@@ -132,7 +132,8 @@ def test_doubts_are_warned_of(grow):
     with pytest.warns(uq.JaxuqWarning, match="no sampled point fails"):
         assert not grow(Counted(), NORMAL, above=99, **QUICK).settled
     with pytest.warns(uq.JaxuqWarning, match="beyond the box"):
-        assert grow(Counted(), NORMAL, above=5, **QUICK).outside_failure_share > 0.5
+        result = grow(Counted(), NORMAL, above=5, rtol=0.5, **QUICK)
+    assert result.outside_failure_share > 0.5
     with pytest.warns(uq.JaxuqWarning, match="Raise samples"):
         grow(lambda x: x[0] + x[1], NORMAL, above=2, rtol=1e-6, **QUICK)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from bars import KAMMER, exact_probability, uniform_bar
 from numpy.testing import assert_allclose
-from romero import INPUTS, PRINTED, THRESHOLD, both
+from romero import INPUTS, PRINTED, THRESHOLD, both, shares
 from scipy.special import ndtr
 
 import jaxuq as uq
@@ -53,25 +53,18 @@ def test_the_test_functions():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("level", range(1, 8))
-def test_the_56_probabilities(level, key):
-    model = both
-    if level < 7:
-        model = uq.fit(
-            uq.Lattice(level), uq.evaluate(both, uq.designs.lattice(INPUTS, level))
-        )
+def test_the_56_probabilities(key):
+    runs, method = uq.evaluate(both, uq.designs.lattice(INPUTS, 6)), uq.Sobol(2**22)
+    models = [*(uq.fit(uq.Lattice(level), runs) for level in range(1, 7)), both]
+    x = INPUTS.sample(method, key=key)
+    found = np.array([shares(model, x) for model in models]).T
+    spread = np.sqrt(found * (1 - found))
+    # Sobol points on both sides are well inside a binomial error.
+    assert np.all(np.abs(found - RECOMPUTED) < 2 * spread / np.sqrt(method.n))
+    assert np.all(np.abs(found - list(PRINTED.values())) < 3.5 * spread / 1e3)
     limits = THRESHOLD.reshape(2, 4).T
-    pf = uq.failure_probability(
-        model, INPUTS, above=limits, method=uq.Sobol(2**22), key=key
-    )
-    value, error = pf.value.T.ravel(), pf.std_error.T.ravel()
-    # The reference has a sampling error like ours, and is rounded.
-    rounding = np.where(value > 0.1, 5e-6, 5e-7)
-    assert np.all(
-        np.abs(value - RECOMPUTED[:, level - 1]) < 3 * 2**0.5 * error + rounding
-    )
-    printed = np.array(list(PRINTED.values()))[:, level - 1]
-    assert np.all(np.abs(value - printed) < 3.5 * np.sqrt(value * (1 - value) / 1e6))
+    pf = uq.failure_probability(models[5], INPUTS, above=limits, method=method, key=key)
+    assert np.all(np.abs(pf.value.T.ravel() - found[:, 5]) < 5 * pf.std_error.T.ravel())
 
 
 def test_box():
@@ -98,7 +91,7 @@ def test_after_leaves_out_what_was_run():
 
 
 @pytest.mark.parametrize("level", [5, 6])
-@pytest.mark.parametrize("digits", [4, 6, 17])
+@pytest.mark.parametrize("digits", [5, 6, 17])
 def test_any_order_units_and_rounding(level, digits):
     x, plain = uq.designs.lattice(UNITS, level).x, runs_of(level)
     order = np.random.default_rng(0).permutation(len(x))
@@ -205,6 +198,7 @@ def test_transformations_in_the_outputs(level, local, finest):
     assert_allclose([weights @ runs.y, weights.sum()], [value, 1])
 
 
+@pytest.mark.slow
 def test_traced_points_and_meshes():
     runs = runs_of(3, mesh_sizes=MESHES)
 

@@ -239,7 +239,7 @@ def test_each_diamond_and_triangle_is_exact_for_what_it_spans(level, seed):
     assert_allclose(found, exact(points @ axes), atol=1e-11)
 
 
-@pytest.mark.parametrize(("dimension", "level"), [(1, 9), (2, 9), (2, 10), (3, 7)])
+@pytest.mark.parametrize(("dimension", "level"), [(1, 9), (2, 9), (2, 12), (3, 7)])
 def test_third_order_convergence(dimension, level):
     def smooth(x):
         return np.exp(x[:, 0]) * np.sin(1 + x.sum(1))
