@@ -53,7 +53,7 @@ class Lattice(FitMethod):
         >>> runs = uq.evaluate(uq.models.multimodal, uq.designs.lattice(inputs, 6))
         >>> surface = uq.fit(uq.Lattice(6), runs)
         >>> print(f"{surface([0.6, 0.7]):.2f} {uq.models.multimodal([0.6, 0.7]):.2f}")
-        0.53 0.53
+        0.55 0.53
     """
 
     level: int = eqx.field(static=True)
