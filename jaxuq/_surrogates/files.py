@@ -12,6 +12,7 @@ import numpy as np
 from .._errors import is_traced, require
 from .._runs.runs import Runs
 from .gaussian_process import GaussianProcess
+from .lattice import Lattice
 from .polynomial import Polynomial
 from .rational import Rational
 from .richardson import Richardson
@@ -22,7 +23,8 @@ VERSION = 1
 MOST_BYTES = 2**30
 
 _METHODS = {
-    kind.__name__: kind for kind in (GaussianProcess, Polynomial, Richardson, Rational)
+    kind.__name__: kind
+    for kind in (GaussianProcess, Lattice, Polynomial, Richardson, Rational)
 }
 
 

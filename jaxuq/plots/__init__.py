@@ -2,6 +2,7 @@
 
 from ._convergence import convergence
 from ._indices import sobol_indices
+from ._lattices import elements, failure_region, surface
 from ._output import budget, density, failure_curve, histogram
 from ._surfaces import design, residuals
 from ._tornado import tornado
@@ -11,9 +12,12 @@ __all__ = [
     "convergence",
     "density",
     "design",
+    "elements",
     "failure_curve",
+    "failure_region",
     "histogram",
     "residuals",
     "sobol_indices",
+    "surface",
     "tornado",
 ]
