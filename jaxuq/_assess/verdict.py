@@ -2,9 +2,15 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from .._surrogates.basis import code
 from .._surrogates.gaussian_process import ONE_MESH, ProcessSurface, has_meshes
+from .._surrogates.gp_posterior import Posterior
 from .band import Band
 
 # An interval whose ends are within this factor is narrow enough to act on.
@@ -29,13 +35,22 @@ def distinct_meshes(h: np.ndarray) -> np.ndarray:
     return np.array(sizes)
 
 
+@eqx.filter_jit
+def _on_meshes(posteriors: Posterior, u: np.ndarray, t: np.ndarray) -> Array:
+    """The surface at one point on several meshes. Its shapes ignore the number of runs."""
+    p = jax.tree.map(lambda leaf: leaf[0], posteriors)
+    return p.output(p.mean(jnp.tile(u, (len(t), 1)), jnp.asarray(t)))
+
+
 def _meshes(surface: ProcessSurface, point: np.ndarray) -> _Meshes:
     sizes = distinct_meshes(np.asarray(surface.runs.h))
     diverge = False
     if len(sizes) > 2:
-        steps = np.diff(np.asarray(surface(point, sizes[:3]))) / np.diff(
-            np.log(sizes[:3])
+        u = code(point, np.asarray(surface.lower), np.asarray(surface.upper))
+        values = _on_meshes(
+            surface.posteriors, u, sizes[:3] / float(surface.mesh_scale)
         )
+        steps = np.diff(np.asarray(values)) / np.diff(np.log(sizes[:3]))
         diverge = bool(abs(steps[0]) >= abs(steps[1]))
     return _Meshes(
         sizes, diverge, float(np.asarray(surface.posteriors.learned.order)[0])

@@ -85,7 +85,8 @@ class Inputs(eqx.Module):
             z.shape[-1:] == (len(self),),
             f"z must have shape (..., {len(self)}), got {z.shape}.",
         )
-        return self.transform.exact(z.reshape(-1, len(self))).reshape(z.shape)
+        transform = Transform.of(self.distributions, self.correlation)
+        return transform.exact(z.reshape(-1, len(self))).reshape(z.shape)
 
     def sample(self, method: ScoreSource, *, key: Array) -> Array:
         """All n points of a sampling method, as one array of shape (n, d).
@@ -102,7 +103,7 @@ class Inputs(eqx.Module):
     @property
     def transform(self) -> Transform:
         """The inputs as the sampling kernels take them."""
-        return Transform.of(self.distributions, self.correlation)
+        return Transform.of(self.distributions, self.correlation).tabulated()
 
 
 def require_inputs(inputs: Any) -> None:

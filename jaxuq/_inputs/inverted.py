@@ -3,10 +3,12 @@
 import abc
 from collections.abc import Callable
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._errors import known
 from .distribution import Distribution
 from .special import normal_tails
 
@@ -76,12 +78,16 @@ class InvertedDistribution(Distribution):
         )
 
     def sampling_map(self) -> Callable[[Array], Array]:
-        """Piecewise Chebyshev interpolation of v(z), so that sampling needs no search.
+        return self.tabulated().sampling_map()
 
-        Where the last coefficients show that the table is too coarse, as they do for
-        extreme shapes, each sample is solved for after all.
-        """
-        dtype = jnp.result_type(self.mean)
+    def tabulated(self) -> "Tabulated":
+        """The distribution with its table, which is built once and not in every kernel."""
+        table, accurate = self._table()
+        return Tabulated(self, table, None if known(accurate) else accurate)
+
+    @eqx.filter_jit
+    def _table(self) -> tuple[Array, Array]:
+        dtype = jnp.result_type(float)
         nodes = np.polynomial.chebyshev.chebpts1(_TERMS)
         scores = (2 * np.arange(_PIECES) + 1 + nodes[:, None]) / _PIECES - 1
         values = self._solve(*normal_tails(jnp.asarray(_REACH * scores, dtype)))
@@ -89,22 +95,40 @@ class InvertedDistribution(Distribution):
         table = jnp.matmul(analysis.astype(dtype), values, precision="highest")
         eps = jnp.finfo(dtype).eps
         allowed = 8 * eps**0.5 * jnp.abs(table[1]) + 64 * eps * jnp.abs(table[0])
-        accurate = jnp.all(jnp.abs(table[-2:]) <= allowed)
-        poison = self._poison()
+        return table, jnp.all(jnp.abs(table[-2:]) <= allowed)
 
-        def interpolate(z: Array) -> Array:
-            position = (jnp.clip(z, -_REACH, _REACH) + _REACH) * (
-                _PIECES / (2 * _REACH)
+
+class Tabulated(eqx.Module):
+    """Piecewise Chebyshev interpolation of v(z), so that sampling needs no search.
+
+    Where the last coefficients show that the table is too coarse, as they do for extreme
+    shapes, each sample is solved for after all. `accurate` is None if known to be true.
+    """
+
+    distribution: InvertedDistribution
+    table: Array
+    accurate: Array | None
+
+    def _interpolate(self, z: Array) -> Array:
+        position = (jnp.clip(z, -_REACH, _REACH) + _REACH) * (_PIECES / (2 * _REACH))
+        piece = jnp.clip(position.astype(jnp.int32), 0, _PIECES - 1)
+        t = 2 * (position - piece) - 1
+        rows = [row.at[piece].get(mode="promise_in_bounds") for row in self.table]
+        first, second = rows[-1], jnp.zeros_like(z)
+        for row in rows[-2:0:-1]:
+            first, second = row + 2 * t * first - second, first
+        return rows[0] + t * first - second
+
+    def sampling_map(self) -> Callable[[Array], Array]:
+        own, poison = self.distribution, self.distribution._poison()
+
+        def coordinate(z: Array) -> Array:
+            if self.accurate is None:
+                return self._interpolate(z)
+            return lax.cond(
+                self.accurate,
+                lambda: self._interpolate(z),
+                lambda: own._solve(*normal_tails(z)),
             )
-            piece = jnp.clip(position.astype(jnp.int32), 0, _PIECES - 1)
-            t = 2 * (position - piece) - 1
-            rows = [row.at[piece].get(mode="promise_in_bounds") for row in table]
-            first, second = rows[-1], jnp.zeros_like(z)
-            for row in rows[-2:0:-1]:
-                first, second = row + 2 * t * first - second, first
-            return rows[0] + t * first - second
 
-        def solve(z: Array) -> Array:
-            return self._solve(*normal_tails(z))
-
-        return lambda z: self._value(lax.cond(accurate, interpolate, solve, z)) + poison
+        return lambda z: own._value(coordinate(z)) + poison

@@ -26,7 +26,7 @@ class Transform(eqx.Module):
     calling slows down with the number of inputs.
     """
 
-    blocks: tuple[Distribution, ...]
+    blocks: tuple[Any, ...]
     counts: tuple[int, ...] = eqx.field(static=True)
     correlation: Array | None
 
@@ -48,6 +48,14 @@ class Transform(eqx.Module):
                 counts.append(len(members))
         return cls(tuple(blocks), tuple(counts), correlation)
 
+    def tabulated(self) -> "Transform":
+        """The same map, with tables for the distributions that need them to sample."""
+        blocks = (
+            b.tabulated() if isinstance(b, InvertedDistribution) else b
+            for b in self.blocks
+        )
+        return Transform(tuple(blocks), self.counts, self.correlation)
+
     def __len__(self) -> int:
         return sum(self.counts)
 
@@ -65,17 +73,22 @@ class Transform(eqx.Module):
         """The inputs for scores of shape (k, d), with no table."""
         return self._joined(lambda each: each.from_normal)(scores.T).T
 
-    def _joined(self, prepare: Callable[[Distribution], Map]) -> Map:
+    def _joined(self, prepare: Callable[[Any], Map]) -> Map:
         maps = [prepare(block) for block in self.blocks]
         factor = None if self.correlation is None else _factor(self.correlation)
 
         def transform(z: Array) -> Array:
             if factor is not None:
                 z = jnp.matmul(factor, z, precision="highest")
-            parts = jnp.split(z, np.cumsum(self.counts[:-1], dtype=int))
-            return jnp.concatenate(
-                [f(part) for f, part in zip(maps, parts, strict=True)]
-            )
+            if len(maps) == 1:
+                return maps[0](z)
+            # XLA does not vectorise what it fuses into a concatenation.
+            x, start = jnp.zeros_like(z), 0
+            for function, count in zip(maps, self.counts, strict=True):
+                rows = function(z[start : start + count]).astype(z.dtype)
+                x = jax.lax.dynamic_update_slice_in_dim(x, rows, start, 0)
+                start += count
+            return x
 
         return transform
 

@@ -127,9 +127,12 @@ def integrate_lines(
     density = jnp.where(
         picked.any(1) & (roots >= start), jax.scipy.stats.norm.pdf(roots), 0
     )
+    # NaN may begin anywhere between a scanned NaN and its neighbour.
+    nan = jnp.pad(jnp.isnan(values), ((1, 1), (0, 0)))
+    beside_nan = nan[:-2] | nan[1:-1] | nan[2:]
     return Lines(
         jnp.sum(mass * failed, 0) + missed,
-        jnp.sum(mass * jnp.isnan(values), 0),
+        jnp.sum(mass * (failed & beside_nan), 0),
         jnp.isnan(values).sum(0) + jnp.isnan(probed),
         roots,
         density * smooth,

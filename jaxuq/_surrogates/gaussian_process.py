@@ -1,6 +1,7 @@
 """A Gaussian process over inputs and mesh size."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -93,8 +94,20 @@ def has_meshes(runs: Runs) -> bool:
     return runs.h is not None and (h is None or bool(h.max() > ONE_MESH * h.min()))
 
 
-def _in_use(runs: Runs) -> tuple[Array, Array | None, Array]:
-    return runs.x, runs.h if has_meshes(runs) else None, runs.y.reshape(len(runs), -1)
+def _in_use(runs: Runs) -> tuple[Any, ...]:
+    """x, h and y, padded with copies of the first run, and which rows are real.
+
+    A few standard sizes spare a growing study from compiling again after every batch.
+    """
+    size = min(
+        size
+        for k in range(5, 12)
+        for size in (2**k, 3 * 2 ** (k - 1))
+        if size >= len(runs)
+    )
+    real = np.arange(size) < len(runs)
+    arrays = runs.x, runs.h if has_meshes(runs) else None, runs.y.reshape(len(runs), -1)
+    return *jax.tree.map(lambda each: each[np.arange(size) * real], arrays), real
 
 
 def _require_variation(runs: Runs) -> None:
@@ -111,21 +124,26 @@ def _require_variation(runs: Runs) -> None:
 
 
 def _frame(data: tuple[Any, ...], build: Callable[..., Posterior], *more: Any) -> tuple:
-    x, h, y = jax.tree.map(lambda leaf: leaf.astype(float), data)
+    x, h, y = jax.tree.map(lambda leaf: leaf.astype(float), data[:3])
     lower, upper = jax.lax.stop_gradient((x.min(0), x.max(0)))
     scale = jnp.ones(()) if h is None else jax.lax.stop_gradient(h.max())
     u, t = code(x, lower, upper), None if h is None else h / scale
-    return lower, upper, scale, jax.lax.map(lambda a: build(u, t, *a), (y.T, *more))
+    return (
+        lower,
+        upper,
+        scale,
+        jax.lax.map(lambda a: build(u, t, data[3], *a), (y.T, *more)),
+    )
 
 
 @eqx.filter_jit
 def _learn(data: tuple[Any, ...], beliefs: Beliefs) -> tuple:
-    return _frame(data, lambda u, t, y: Posterior.learn(u, t, y, beliefs))
+    return _frame(data, partial(Posterior.learn, beliefs=beliefs))
 
 
 @eqx.filter_jit
 def _condition(data: tuple[Any, ...], learned: Learned) -> tuple:
-    return _frame(data, lambda u, t, y, each: Posterior.of(each, u, t, y), learned)
+    return _frame(data, Posterior.of, learned)
 
 
 class ProcessDiagnostics(eqx.Module):
@@ -246,8 +264,9 @@ def _paths(posteriors: Posterior, count: int, key: Array) -> Paths:
 @eqx.filter_jit
 def _diagnose(surface: ProcessSurface) -> ProcessDiagnostics:
     def one(p: Posterior) -> ProcessDiagnostics:
-        fitted, hyper = p.mean(p.u, p.t), p.learned.hyper
-        errors = p.leave_one_out()[0] * p.slope(fitted)
+        n, hyper = len(surface.runs), p.learned.hyper
+        fitted = p.mean(p.u, p.t)[:n]
+        errors = p.leave_one_out()[0][:n] * p.slope(fitted)
         finest = jnp.zeros(()) if p.t is None else p.t.min()
         return ProcessDiagnostics(
             errors,

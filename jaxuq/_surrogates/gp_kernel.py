@@ -120,6 +120,11 @@ def noise(hyper: Hyperparameters, t: Array) -> Array:
     return jnp.exp(2 * hyper.noise) + (jnp.exp(hyper.remeshing) * fading) ** 2
 
 
+def isolate(matrix: Array, real: Array) -> Array:
+    """Cut the rows that are padding off from the real runs."""
+    return jnp.where(real[:, None] & real, matrix, jnp.eye(len(matrix)))
+
+
 def cholesky(matrix: Array) -> Array:
     """The Cholesky factor, with the least jitter that rounding calls for."""
     jitter = (2e-14 + 4e-16 * len(matrix)) * jnp.diagonal(matrix).max()

@@ -43,6 +43,7 @@ class Posterior(eqx.Module):
     learned: Learned
     u: Array
     t: Array | None
+    real: Array  # False for the rows that only pad the runs to a standard number.
     knots: Array
     centre: Array
     scale: Array
@@ -52,27 +53,32 @@ class Posterior(eqx.Module):
     white_basis: Array  # The whitened effect of m on each run.
 
     @classmethod
-    def of(cls, learned: Learned, u: Array, t: Array | None, y: Array) -> Self:
+    def of(
+        cls, u: Array, t: Array | None, real: Array, y: Array, learned: Learned
+    ) -> Self:
         """Condition on the runs."""
-        v, centre, scale = standardise(y, learned.logarithmic)
+        v, centre, scale = standardise(y, real, learned.logarithmic)
         knots = (
             jnp.ones(KNOTS) if t is None else kernel.place_knots(lax.stop_gradient(t))
         )
-        bare = cls(learned, u, t, knots, centre, scale, jnp.sign(y[0]), v, v, v)
+        bare = cls(learned, u, t, real, knots, centre, scale, jnp.sign(y[0]), v, v, v)
         sizes = jnp.zeros(len(u)) if t is None else t
         matrix = bare.prior(u, t, u, t) + jnp.diag(kernel.noise(learned.hyper, sizes))
-        whiten = solve_triangular(kernel.cholesky(matrix), jnp.eye(len(u)), lower=True)
+        factor = kernel.cholesky(kernel.isolate(matrix, real))
+        whiten = solve_triangular(factor, jnp.diag(1.0 * real), lower=True)
         arrays = (whiten, whiten @ v, whiten @ bare.basis(t, len(u)))
         return eqx.tree_at(lambda p: (p.whiten, p.white, p.white_basis), bare, arrays)
 
     @classmethod
-    def learn(cls, u: Array, t: Array | None, y: Array, beliefs: Beliefs) -> Self:
+    def learn(
+        cls, u: Array, t: Array | None, real: Array, y: Array, beliefs: Beliefs
+    ) -> Self:
         """Fit the hyperparameters, then the mesh error."""
         hyper, logarithmic = train(
-            *lax.stop_gradient((u, t, y)), beliefs.order, beliefs.may_log
+            *lax.stop_gradient((u, t, y, real)), beliefs.order, beliefs.may_log
         )
         none = jnp.zeros(KNOTS), jnp.zeros((DRAWS, KNOTS)), jnp.array(0.0)
-        self = cls.of(Learned(hyper, logarithmic, *none), u, t, y)
+        self = cls.of(u, t, real, y, Learned(hyper, logarithmic, *none))
         if t is None:
             return self
         basis = lax.stop_gradient(self.white_basis)
@@ -127,19 +133,19 @@ class Posterior(eqx.Module):
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each run's error and standard deviation when left out, with m held fixed."""
-        precision = jnp.sum(self.whiten**2, axis=0)
+        precision = jnp.sum(self.whiten**2, axis=0) + ~self.real
         return self.weights / precision, precision**-0.5
 
     @property
     def inflation(self) -> Array:
         """The factor on the spread given m, for leave-one-out errors that outrun it."""
         errors, stds = self.leave_one_out()
-        return jnp.sqrt(jnp.maximum(jnp.mean((errors / stds) ** 2), 1))
+        return jnp.sqrt(jnp.maximum(jnp.mean((errors / stds) ** 2, where=self.real), 1))
 
     @property
-    def freedom(self) -> float:
+    def freedom(self) -> Array:
         """Degrees of freedom for the spread, since its hyperparameters are uncertain."""
-        return min(3 + len(self.u) / 12, 12.0)
+        return jnp.minimum(3 + self.real.sum() / 12, 12.0)
 
     @property
     def mesh_root(self) -> Array:

@@ -18,14 +18,16 @@ _STEPS = 160
 _LENGTH = math.log(3)
 
 
-def standardise(y: Array, logarithmic: Array) -> tuple[Array, Array, Array]:
+def standardise(
+    y: Array, real: Array, logarithmic: Array
+) -> tuple[Array, Array, Array]:
     """The outputs or their logarithms on a unit scale, with that centre and scale."""
     v = jnp.where(logarithmic, jnp.log(jnp.where(logarithmic, jnp.abs(y), 1)), y)
     fixed = lax.stop_gradient(v)
-    centre, size = fixed.mean(), jnp.abs(fixed).max()
+    centre, size = fixed.mean(where=real), jnp.abs(fixed).max()
     size = jnp.where(size > 0, size, 1e-100)
-    scale = size * jnp.maximum(jnp.std(fixed / size), 1e-9)
-    return (v - centre) / scale, centre, scale
+    scale = size * jnp.maximum(jnp.std(fixed / size, where=real), 1e-9)
+    return real * (v - centre) / scale, centre, scale
 
 
 def _prior(dimension: int, order: Array) -> tuple[Hyperparameters, Hyperparameters]:
@@ -73,7 +75,7 @@ _evidence.defvjp(_evidence_forward, lambda slope, cotangent: (cotangent * slope,
 
 
 def train(
-    u: Array, t: Array | None, y: Array, order: Array, may_log: Array
+    u: Array, t: Array | None, y: Array, real: Array, order: Array, may_log: Array
 ) -> tuple[Hyperparameters, Array]:
     """The best hyperparameters, and whether they are for the logarithm of y.
 
@@ -81,19 +83,16 @@ def train(
     """
     one_sign = jnp.all(y > 0) | jnp.all(y < 0)
     choices = jnp.array([False, False, True, True]) & one_sign & may_log
-    v, _, scale = jax.vmap(standardise, (None, 0))(y, choices)
-    logs = jnp.where(choices[:, None], jnp.log(jnp.abs(y)), 0)
+    v, _, scale = jax.vmap(standardise, (None, None, 0))(y, real, choices)
+    logs = jnp.where(choices[:, None] & real, jnp.log(jnp.abs(y)), 0)
     if len(y) > _MOST_RUNS:
         # Take runs from each mesh in turn, so that a mesh with few runs keeps them all.
         mesh = jnp.zeros(len(y)) if t is None else jnp.round(4 * jnp.log(t))
-        share = jnp.sum(mesh[:, None] == mesh, axis=1)
-        rows = jnp.argsort(share * (jnp.arange(len(y)) * 0.6180339887 % 1))[:_MOST_RUNS]
-        u, v, logs, t = (
-            u[rows],
-            v[:, rows],
-            logs[:, rows],
-            None if t is None else t[rows],
-        )
+        share = jnp.sum((mesh[:, None] == mesh) & real, axis=1)
+        turn = share * (jnp.arange(len(y)) * 0.6180339887 % 1)
+        rows = jnp.argsort(jnp.where(real, turn, jnp.inf))[:_MOST_RUNS]
+        u, t, real = jax.tree.map(lambda each: each[rows], (u, t, real))
+        v, logs = v[:, rows], logs[:, rows]
     means, stds = _prior(u.shape[1], order)
     centre, unravel = ravel_pytree(means)
     width = ravel_pytree(stds)[0]
@@ -109,7 +108,7 @@ def train(
         level = 0.8 * (hyper.lengths.mean() - _LENGTH)
         apart = ravel_pytree(hyper._replace(lengths=hyper.lengths - level))[0]
         penalty = jnp.sum(((apart - centre) / width) ** 2) + (level / 1.2) ** 2
-        return _evidence(matrix, v) + penalty / 2
+        return _evidence(kernel.isolate(matrix, real), v) + penalty / 2
 
     optimiser = optax.adam(
         optax.cosine_decay_schedule(0.35, _STEPS, 0.03), b1=0.8, b2=0.9
@@ -130,6 +129,6 @@ def train(
     starts = jnp.stack([ravel_pytree(each)[0] for each in (smooth, rough) * 2])
     values, found = jax.vmap(descend)(starts, v)
     # The densities are compared in the units of y. The logarithm must earn its place.
-    values += v.shape[1] * jnp.log(scale) + logs.sum(axis=1) + 2 * choices
+    values += real.sum() * jnp.log(scale) + logs.sum(axis=1) + 2 * choices
     best = jnp.argmin(values)
     return unravel(found[best]), choices[best]
