@@ -63,7 +63,7 @@ def verdict(surface: ProcessSurface, found: Band) -> tuple[str, bool]:
     mesh_share, surrogate_share, _ = np.asarray(found.shares)
     narrow = upper <= NARROW * lower
     span = (
-        f"the interval spans a factor of {upper / lower:.{2 + narrow}g}"
+        f"the interval spans a factor of {upper / lower:.3g}"
         if upper < 1000 * lower
         else f"the probability could be anything up to {upper:.2g}"
     )

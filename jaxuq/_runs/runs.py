@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._errors import as_real, require
+from .._errors import as_real, is_traced, require
 from ..designs._design import checked_points, refuse_rows
 
 # Mesh sizes this close, relatively, differ by rounding and are one mesh.
@@ -61,6 +62,22 @@ class Runs(eqx.Module):
         """The runs at these indices, or where this mask is true."""
         h = None if self.h is None else self.h[rows]
         return Runs(self.x[rows], self.y[rows], h, names=self.names)
+
+    def join(self, other: "Runs") -> "Runs":
+        """These runs, followed by others of the same inputs and outputs."""
+        require(
+            isinstance(other, Runs)
+            and (self.x.shape[1:], self.y.shape[1:])
+            == (other.x.shape[1:], other.y.shape[1:])
+            and (self.h is None) == (other.h is None)
+            and (self.names == other.names or None in (self.names, other.names)),
+            "Runs can be joined only if they have the same inputs in the same order, the "
+            "same outputs, and mesh sizes in both or in neither.",
+        )
+        stack = jnp.concatenate if is_traced(self, other) else np.concatenate
+        pairs = ((self.x, other.x), (self.y, other.y), (self.h, other.h))
+        x, y, h = (None if a is None else stack([a, b]) for a, b in pairs)
+        return Runs(x, y, h, names=self.names or other.names)  # type: ignore[arg-type]
 
     def finite(self) -> "Runs":
         """The runs whose outputs are all finite."""

@@ -24,15 +24,6 @@ def ratio(result):
     return result.interval[1] / result.interval[0]
 
 
-def joined(runs, more):
-    return uq.Runs(
-        *(
-            None if a is None else np.concatenate([a, b])
-            for a, b in ((runs.x, more.x), (runs.y, more.y), (runs.h, more.h))
-        )
-    )
-
-
 @pytest.fixture(scope="module")
 def fine(kammer_runs):
     return uq.assess(kammer_runs(10, 20, 40), KAMMER, below=15_000, order=2, key=KEY)
@@ -147,7 +138,7 @@ def test_suggest_rescues_coarse_meshes_cheaply(kammer_runs):
     )
     spent = np.sum(design.h**-3)
     result = uq.assess(
-        joined(runs, uq.evaluate(uniform_bar, design)),
+        runs.join(uq.evaluate(uniform_bar, design)),
         KAMMER,
         below=15_000,
         order=2,
@@ -164,7 +155,7 @@ def test_suggest_finds_the_corner_of_the_multimodal_function():
     runs = uq.evaluate(uq.models.multimodal, uq.designs.lattice(inputs, 4))
     for _ in range(2):
         design = uq.suggest(runs, inputs, above=1.5, n=14, key=KEY)
-        runs = joined(runs, uq.evaluate(uq.models.multimodal, design))
+        runs = runs.join(uq.evaluate(uq.models.multimodal, design))
     assert len(runs) == 41
     assert_allclose(
         uq.assess(runs, inputs, above=1.5, key=KEY).value, 2.54e-4, rtol=0.02
