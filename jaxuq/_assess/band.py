@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
+from scipy.special import stdtrit
 
 from .._sampling.stages import tuned_jit
 from .._surrogates.gp_mesh_error import DRAWS
@@ -29,7 +31,7 @@ class Band(NamedTuple):
 def band(event: Event, cloud: Cloud, key: Array, confidence: Any) -> Band:
     """Compute the probability on each of many surfaces, and take the middle of them."""
     p, u = event.posterior, event.coded(cloud.x)
-    drawing, sampling = jax.random.split(jax.random.fold_in(key, 2))
+    drawing = jax.random.fold_in(key, 2)
     near = boundary_weights(event, cloud)
     support = u[pick(near + 0.3 / len(near), _SUPPORT)]
     failed = event.margin(cloud.mean) < 0
@@ -49,7 +51,7 @@ def band(event: Event, cloud: Cloud, key: Array, confidence: Any) -> Band:
         whole = surface = probabilities(None)
     else:
         whole, surface = jax.lax.map(probabilities, jnp.array([0, p.t.min()]))
-    noise = jax.random.t(sampling, REPLICATES - 1, whole.shape)
+    noise = stdtrit(REPLICATES - 1, (np.arange(len(whole)) + 0.5) * 0.7548776662 % 1)
     blur = jnp.exp(noise * cloud.std_error / jnp.maximum(cloud.value, 1e-300))
     draws = jnp.minimum(
         jnp.stack([whole * blur, whole, surface, cloud.value * blur]), 1

@@ -166,7 +166,7 @@ def _cloud(event: Event, mixture: Mixture | None, key: Array) -> Cloud:
     kept = weights[rows] * priority.sum() / (priority[chosen] * _SELECTED)
     ceiling = 1 / (n * (1 if mixture is None else mixture.shares[0]))
     return Cloud(
-        value, error, jnp.asarray(ceiling), hits, x[rows], kept, mean[rows], std[rows]
+        value, error, jnp.float64(ceiling), hits, x[rows], kept, mean[rows], std[rows]
     )
 
 

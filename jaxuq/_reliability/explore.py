@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._sampling.monte_carlo import normal_scores
 from .._sampling.stages import tuned_jit
 from .limit_state import REACH, LimitState, Outcome, fails
 from .mixture import Mixture, fit_mixture
-from .subset import CHAIN, MOST_LEVELS, Population, descend, normal_scores, walk
+from .subset import CHAIN, MOST_LEVELS, Population, descend, walk
 
 _WALK = 48
 _FITS = 5
@@ -64,12 +65,11 @@ def explore(limit: LimitState, key: Array, size: int, confidence: float) -> Expl
     ) -> tuple[tuple[Array, Array], Mixture]:
         # The weights of a trial sample show how the probability splits between regions.
         # The scouts keep a share, so that no region is dropped.
-        fitting, placing = jax.random.split(key)
         z, weights = state
         mixture = fit_mixture(
-            jnp.hstack([scouts, z]), jnp.r_[0.15 * shares, weights], fitting
+            jnp.hstack([scouts, z]), jnp.r_[0.15 * shares, weights]
         ).guarded()
-        z, weights = mixture.sample(normal_scores(placing, d + 1, size // 2))
+        z, weights = mixture.sample(normal_scores(key, d + 1, size // 2))
         weights = jnp.where(fails(margin(z)), weights, 0)
         weights = jnp.minimum(weights / jnp.maximum(weights.sum(), 1e-37), 0.02)
         return (z, weights), mixture.reweighted(z, weights)

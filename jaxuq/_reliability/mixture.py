@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._inputs.special import log, normal_tails
+from .._inputs.special import normal_tails
 
 # Three fits of rising detail make one mixture. With many inputs the finest is mostly
 # noise, and the coarser ones carry the estimate.
@@ -81,21 +81,22 @@ class Mixture(NamedTuple):
         return Mixture.defended(shares, self.means[:, 1:], self.stds[:, 1:])
 
 
-def fit_mixture(z: Array, weights: Array, key: Array) -> Mixture:
+def fit_mixture(z: Array, weights: Array) -> Mixture:
     """Fit weighted points of shape (d, k) by expectation maximisation.
 
     The seeds are spread as in k-means++, so that a small, distant cluster gets one.
     """
     d, weights = len(z), weights / weights.sum()
 
-    def seed(nearest: Array, key: Array) -> tuple[Array, Array]:
-        point = z[:, jax.random.categorical(key, log(weights * nearest))]
+    def seed(nearest: Array, share: Array) -> tuple[Array, Array]:
+        passed = jnp.cumsum(weights * nearest)
+        point = z[:, jnp.argmax(passed >= share * passed[-1])]
         return jnp.minimum(
             nearest, jnp.sum((z - point[:, None]) ** 2, 0) + 1e-30
         ), point
 
-    keys = jax.random.split(key, max(_LEVELS))
-    seeds = lax.scan(seed, jnp.full_like(weights, 1e6), keys)[1].T
+    spread = jnp.arange(1, max(_LEVELS) + 1) * 0.6180339887 % 1
+    seeds = lax.scan(seed, jnp.full_like(weights, 1e6), spread)[1].T
     means = jnp.hstack([seeds[:, :count] for count in _LEVELS])
 
     def improve(step: Array, mixture: Mixture) -> Mixture:

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from scipy.special import ndtri
 
 from .._errors import as_count, require
-from .._sampling.monte_carlo import MonteCarlo
+from .._sampling.monte_carlo import normal_scores
 from .._sampling.stages import tuned_jit
 from .limit_state import (
     LimitState,
@@ -64,13 +63,6 @@ class Population(NamedTuple):
 
     def select(self, rows: Array) -> "Population":
         return Population(self.z[:, rows], self.values[rows])
-
-
-def normal_scores(key: Array, dimension: int, count: int) -> Array:
-    """Independent scores of shape (dimension, count), from the tuned stream."""
-    chunk = 1 << (max(count, 2) - 1).bit_length()
-    draw = MonteCarlo(chunk).draw(key, dimension, chunk, np.array([chunk]))
-    return draw(jnp.int32(0), jnp.int32(0))[:, :count]
 
 
 def walk(

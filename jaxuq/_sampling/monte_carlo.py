@@ -53,3 +53,13 @@ class MonteCarlo(Sampler):
             return signed_tail(whole, fraction, 2.0**-31, self.precision)
 
         return tails
+
+
+def normal_scores(key: Array, dimension: int, count: int) -> Array:
+    """Independent scores of shape (dimension, count), for use inside a kernel.
+
+    They compile and run faster than those of `jax.random.normal`.
+    """
+    chunk = 1 << (max(count, 2) - 1).bit_length()
+    draw = MonteCarlo(chunk).draw(key, dimension, chunk, np.array([chunk]))
+    return draw(jnp.int32(0), jnp.int32(0))[:, :count]

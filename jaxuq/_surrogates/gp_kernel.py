@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 KNOTS = 7
 _CONSTANT = 25.0
@@ -125,10 +126,19 @@ def isolate(matrix: Array, real: Array) -> Array:
     return jnp.where(real[:, None] & real, matrix, jnp.eye(len(matrix)))
 
 
-def cholesky(matrix: Array) -> Array:
-    """The Cholesky factor, with the least jitter that rounding calls for."""
-    jitter = (2e-14 + 4e-16 * len(matrix)) * jnp.diagonal(matrix).max()
-    return jnp.linalg.cholesky(matrix + jitter * jnp.eye(len(matrix)))
+def whitening(matrix: Array) -> Array:
+    """The inverse Cholesky factor, with the least jitter that rounding calls for."""
+    n, identity = len(matrix), jnp.eye(len(matrix))
+    matrix += (2e-14 + 4e-16 * n) * jnp.diagonal(matrix).max() * identity
+    if n > 64:
+        return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+
+    # For a small matrix, LAPACK spends far longer on its threads when the cores are busy.
+    def eliminate(pair: Array, j: Array) -> tuple[Array, Array]:
+        row = pair[j] / jnp.sqrt(pair[j, j])
+        return pair - jnp.where(jnp.arange(n) > j, row[:n], 0)[:, None] * row, row[n:]
+
+    return lax.scan(eliminate, jnp.hstack([matrix, identity]), jnp.arange(n))[1]
 
 
 def place_knots(t: Array) -> Array:
@@ -154,9 +164,8 @@ def place_knots(t: Array) -> Array:
 def interpolation(hyper: Hyperparameters, knots: Array, t: Array) -> Array:
     """Weights of shape (len(t), KNOTS) that give m(t) from m at the knots."""
     size = jnp.exp(hyper.drift)
-    weights = jnp.linalg.solve(
-        _drifting(knots, knots, size), _drifting(knots, t, size)
-    ).T
+    factor = jnp.linalg.cholesky(_drifting(knots, knots, size))
+    weights = cho_solve((factor, True), _drifting(knots, t, size)).T
     weights *= _power(hyper, t)[:, None] / _power(hyper, knots)
     on_knot = jnp.abs(t[:, None] - knots) <= 1e-9 * knots
     return jnp.where(on_knot.any(axis=1, keepdims=True), on_knot, weights)

@@ -5,6 +5,7 @@ A single Gaussian would be sure of its order of convergence. This mixture is not
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._convergence.hypotheses import Hypotheses, reference_size
@@ -42,12 +43,12 @@ def mesh_error(
     gain = sigma[:, None] ** 2 / total
     means = jnp.einsum("kij,ksj->ksi", link, gain * rotated).reshape(-1, len(knots))
 
-    # The draws are quadrature nodes rather than a random result, so their key is fixed.
+    # The draws are quadrature nodes rather than a random result, so their seed is fixed.
     count = DRAWS * _THINNING
     passed = jnp.cumsum(lax.stop_gradient(weights))
     chosen = jnp.searchsorted(passed, passed[-1] * (jnp.arange(count) + 0.5) / count)
     k, s = jnp.divmod(chosen, len(sigma))
-    free, error = jax.random.normal(jax.random.key(0), (2, count, len(knots)))
+    free, error = np.random.default_rng(0).normal(size=(2, count, len(knots)))
     draws = sigma[s, None] * jnp.einsum(
         "nij,nj->ni", jnp.linalg.cholesky(covariance)[k], free
     )
@@ -65,4 +66,6 @@ def mesh_error(
         return robust @ means / robust.sum()
 
     centre = lax.fori_loop(0, 12, recentre, draws[DRAWS // 2])
-    return centre, draws, jnp.median(jnp.asarray(prior.order)[k])
+    chances = lax.stop_gradient(weights).reshape(len(prior.order), -1).sum(axis=1)
+    reached = (prior.order[:, None] >= prior.order) @ chances >= 0.5
+    return centre, draws, jnp.where(reached, prior.order, jnp.inf).min()

@@ -10,9 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from .._convergence.hypotheses import Hypotheses
+from .._inputs.special import normal_tails
+from .._sampling.monte_carlo import normal_scores
 from . import gp_kernel as kernel
 from .gp_kernel import KNOTS, Hyperparameters
 from .gp_mesh_error import DRAWS, mesh_error
@@ -37,6 +38,18 @@ class Learned(NamedTuple):
     order: Array
 
 
+def _mesh_root(learned: Learned) -> Array:
+    """A square root of the covariance of a normal with the 95% reach of m."""
+    offsets = learned.mesh_draws - learned.mesh_error
+    size = jnp.abs(offsets[:, 0]) + 1e-150
+    reach = jnp.quantile(size, 0.95)
+    offsets *= jnp.minimum(reach / size, 1)[:, None]
+    spread = jnp.sqrt(jnp.sum(jnp.minimum(size, reach) ** 2))
+    return jnp.linalg.qr(
+        lax.stop_gradient(offsets * (reach / 1.96 / spread)), mode="r"
+    ).T
+
+
 class Posterior(eqx.Module):
     """The conditioned process. `t` is None if the runs have no mesh sizes to use."""
 
@@ -51,6 +64,7 @@ class Posterior(eqx.Module):
     whiten: Array  # The inverse Cholesky factor of the runs' covariance, given m.
     white: Array  # The whitened outputs.
     white_basis: Array  # The whitened effect of m on each run.
+    mesh_root: Array  # A square root of the covariance of m.
 
     @classmethod
     def of(
@@ -61,11 +75,23 @@ class Posterior(eqx.Module):
         knots = (
             jnp.ones(KNOTS) if t is None else kernel.place_knots(lax.stop_gradient(t))
         )
-        bare = cls(learned, u, t, real, knots, centre, scale, jnp.sign(y[0]), v, v, v)
+        bare = cls(
+            learned,
+            u,
+            t,
+            real,
+            knots,
+            centre,
+            scale,
+            jnp.sign(y[0]),
+            v,
+            v,
+            v,
+            _mesh_root(learned),
+        )
         sizes = jnp.zeros(len(u)) if t is None else t
         matrix = bare.prior(u, t, u, t) + jnp.diag(kernel.noise(learned.hyper, sizes))
-        factor = kernel.cholesky(kernel.isolate(matrix, real))
-        whiten = solve_triangular(factor, jnp.diag(1.0 * real), lower=True)
+        whiten = kernel.whitening(kernel.isolate(matrix, real)) * real
         arrays = (whiten, whiten @ v, whiten @ bare.basis(t, len(u)))
         return eqx.tree_at(lambda p: (p.whiten, p.white, p.white_basis), bare, arrays)
 
@@ -85,8 +111,9 @@ class Posterior(eqx.Module):
         found = mesh_error(
             beliefs.hypotheses, self.knots, basis, self.white, jnp.exp(hyper.mesh)
         )
+        learned = Learned(hyper, logarithmic, *found)
         return eqx.tree_at(
-            lambda p: p.learned, self, Learned(hyper, logarithmic, *found)
+            lambda p: (p.learned, p.mesh_root), self, (learned, _mesh_root(learned))
         )
 
     def prior(self, a: Array, s: Array | None, b: Array, t: Array | None) -> Array:
@@ -148,18 +175,6 @@ class Posterior(eqx.Module):
         return jnp.minimum(3 + self.real.sum() / 12, 12.0)
 
     @property
-    def mesh_root(self) -> Array:
-        """A square root of the covariance of a normal with the 95% reach of m."""
-        offsets = self.learned.mesh_draws - self.learned.mesh_error
-        size = jnp.abs(offsets[:, 0]) + 1e-150
-        reach = jnp.quantile(size, 0.95)
-        offsets *= jnp.minimum(reach / size, 1)[:, None]
-        spread = jnp.sqrt(jnp.sum(jnp.minimum(size, reach) ** 2))
-        return jnp.linalg.qr(
-            lax.stop_gradient(offsets * (reach / 1.96 / spread)), mode="r"
-        ).T
-
-    @property
     def widening(self) -> Array:
         """The factor that takes the spread given m to a normal of the same 95% reach."""
         return self.inflation * (1 + 1.6 / self.freedom)
@@ -177,7 +192,7 @@ class Posterior(eqx.Module):
 
     def paths(self, support: Array, t: Array | None, count: int, key: Array) -> "Paths":
         """Random departures from the mean on one mesh, exact at the support points."""
-        normal, scale, shuffle = jax.random.split(key, 3)
+        scores = normal_scores(key, len(support) + 2, count)
         cross, _ = self.project(support, t)
         values, axes = jnp.linalg.eigh(
             self.prior(support, t, support, t) - cross @ cross.T
@@ -185,12 +200,13 @@ class Posterior(eqx.Module):
         # Smaller eigenvalues are the rounding error of that subtraction.
         resolved = values > 1e-13 * len(support)
         root = jnp.where(resolved, jnp.where(resolved, values, 1) ** -0.5, 0)
-        heavy = jnp.sqrt(
-            self.freedom / jax.random.chisquare(scale, self.freedom, (count,))
-        )
-        free = jax.random.normal(normal, (len(support), count)) * heavy * self.inflation
-        at_support = (axes * root) @ free
-        rows = jax.random.permutation(shuffle, DRAWS)[jnp.arange(count) % DRAWS]
+        # Wilson and Hilferty's cube turns a normal into a chi-square over its freedom.
+        spread = 2 / (9 * self.freedom)
+        heavy = jnp.maximum(1 - spread + scores[-1] * jnp.sqrt(spread), 0.1) ** -1.5
+        at_support = (axes * root) @ (scores[:-2] * heavy * self.inflation)
+        # An odd stride from a random start visits every draw of m once in each round.
+        start = (normal_tails(scores[-2, 0])[0] * DRAWS).astype(int)
+        rows = (start + 317 * jnp.arange(count)) % DRAWS
         mesh = (self.learned.mesh_draws[rows] - self.learned.mesh_error).T
         at_runs = -self.whiten.T @ (cross.T @ at_support + self.white_basis @ mesh)
         return Paths(support, at_support, at_runs, mesh)

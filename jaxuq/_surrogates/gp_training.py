@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import cho_solve
 
 from . import gp_kernel as kernel
 from .gp_kernel import Hyperparameters
@@ -63,11 +62,11 @@ def _evidence(matrix: Array, v: Array) -> Array:
 
 
 def _evidence_forward(matrix: Array, v: Array) -> tuple[Array, Array]:
-    factor = kernel.cholesky(matrix)
-    solved = cho_solve((factor, True), jnp.c_[v, jnp.eye(len(v))])
-    weights = solved[:, 0]
-    value = v @ weights / 2 + jnp.log(jnp.diagonal(factor)).sum()
-    return value, (solved[:, 1:] - jnp.outer(weights, weights)) / 2
+    whiten = kernel.whitening(matrix)
+    white = whiten @ v
+    weights = white @ whiten
+    value = white @ white / 2 - jnp.log(jnp.diagonal(whiten)).sum()
+    return value, (whiten.T @ whiten - jnp.outer(weights, weights)) / 2
 
 
 # The closed form is quicker, to compile and to run, than differentiating the factor.
