@@ -1,8 +1,10 @@
 """Run a solver over a design."""
 
 import contextlib
-from collections.abc import Callable, Generator
-from concurrent.futures import Executor, as_completed
+import os
+import traceback
+from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -11,12 +13,16 @@ import numpy as np
 
 from .._errors import as_real, is_traced, known, listing, require, warn
 from ..designs import Design
+from .dispatch import Outcomes, dispatch
+from .fingerprint import function_parts
 from .progress import progress_bar
 from .runs import Runs
+from .store import Record, RunStore, point_key
 
 Solver = Callable[..., Any]
-# The rows of the design that are done, and an output or an exception for each.
-Outcomes = Generator[tuple[int, Any], None, None]
+_NO_DERIVATIVES = (
+    "A store holds numbers, not derivatives. Leave out store= under jit, vmap and grad."
+)
 
 
 def evaluate(
@@ -24,6 +30,8 @@ def evaluate(
     design: Design,
     *,
     executor: Executor | None = None,
+    store: str | os.PathLike[str] | None = None,
+    version: str | None = None,
     batch: bool = False,
     progress: bool | None = None,
 ) -> Runs:
@@ -40,6 +48,11 @@ def evaluate(
         solver: The simulation.
         design: A `Design`.
         executor: Any `concurrent.futures.Executor`, to make runs in parallel.
+        store: A file that keeps each run as it ends, so that none is made twice. Failed
+            runs are tried again. Runs are reused only while the solver's code, and the
+            values that it refers to, stay the same. Stored outputs have no derivatives.
+        version: A name for the solver in the store, used instead of inspecting it. Give
+            one if it depends on files or programs, and change it when they change.
         batch: Run all the points of each mesh in one compiled `vmap`. This is for
             JAX solvers only, and pays when there are many points.
         progress: Whether to show a bar. By default it shows in a terminal or notebook
@@ -59,12 +72,23 @@ def evaluate(
         "The solver needs each mesh size as a number, but design.h is traced. Close "
         "over the design instead of passing it through jit.",
     )
-    if batch:
-        outcomes = _batched(solver, design)
-    elif executor is None:
-        outcomes = _in_turn(solver, design)
+    require(
+        store is None or isinstance(store, str | os.PathLike),
+        f"store must be the path of a file, got {store!r}.",
+    )
+    require(store is not None or version is None, "version needs a store.")
+    require(store is None or not is_traced(design.x), _NO_DERIVATIVES)
+
+    def run(rows: list[int]) -> Outcomes:
+        if batch:
+            return _batched(solver, design, np.array(rows, int))
+        arguments = {row: _arguments(design, row) for row in rows}
+        return dispatch(solver, arguments, executor, lambda y: isinstance(y, Exception))
+
+    if store is None:
+        outcomes = run(list(range(len(design))))
     else:
-        outcomes = _in_parallel(solver, design, executor)
+        outcomes = _stored(run, solver, design, store, version)
 
     done: dict[int, Any] = {}
     try:
@@ -97,43 +121,55 @@ def _arguments(design: Design, row: int) -> tuple[Any, ...]:
     return (x,) if design.h is None else (x, float(design.h[row]))
 
 
-def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
-    try:
-        return function(*arguments)
-    except Exception as error:
-        return error
+def _stored(
+    run: Callable[[list[int]], Outcomes],
+    solver: Solver,
+    design: Design,
+    path: str | os.PathLike[str],
+    version: str | None,
+) -> Outcomes:
+    """The runs that the store holds, then the others, each committed as it ends."""
 
+    def parts() -> dict[str, str]:
+        if version is not None:
+            return {"version": str(version)}
+        precision = str(jax.dtypes.canonicalize_dtype(np.float64))
+        return {"precision": precision, **function_parts(solver)}
 
-def _in_turn(solver: Solver, design: Design) -> Outcomes:
+    rows: dict[str, list[int]] = {}
     for row in range(len(design)):
-        yield row, (outcome := _attempt(solver, *_arguments(design, row)))
-        if isinstance(outcome, Exception):
-            return
+        rows.setdefault(point_key(*_arguments(design, row)), []).append(row)
+    with RunStore(path, parts()) as store:
+        wanted = {}
+        for point, same in rows.items():
+            if record := store.finished(point):
+                yield from ((row, record.y) for row in same)
+            else:
+                wanted[same[0]] = point
+        try:
+            with contextlib.closing(run(list(wanted))) as outcomes:
+                for count, (row, outcome) in enumerate(outcomes, 1):
+                    # Early and then rarely, in case the process is killed.
+                    if count.bit_count() == 1:
+                        store.forget_state(parts())
+                    store.add(wanted[row], _record(outcome, row))
+                    yield from ((each, outcome) for each in rows[wanted[row]])
+        finally:
+            store.forget_state(parts())
 
 
-def _in_parallel(solver: Solver, design: Design, executor: Executor) -> Outcomes:
-    rows: dict[Any, int] = {}
-    try:
-        for row in range(len(design)):
-            rows[executor.submit(solver, *_arguments(design, row))] = row
-        for future in as_completed(rows):
-            if future.cancelled():
-                continue
-            outcome = _attempt(future.result)
-            if isinstance(outcome, Exception):
-                # Start nothing new, but collect the runs that are already paid for.
-                for other in rows:
-                    other.cancel()
-            yield rows[future], outcome
-    finally:
-        for future in rows:
-            future.cancel()
+def _record(outcome: Any, row: int) -> Record:
+    if isinstance(outcome, Exception):
+        return Record(None, repr(outcome), "".join(traceback.format_exception(outcome)))
+    require(not is_traced(outcome), _NO_DERIVATIVES)
+    y = _checked(outcome, row, {})
+    return Record(y) if np.isfinite(y).all() else Record(None, f"the output is {y}")
 
 
-def _batched(solver: Solver, design: Design) -> Outcomes:
-    sizes = np.zeros(len(design)) if design.h is None else np.asarray(design.h)
+def _batched(solver: Solver, design: Design, wanted: np.ndarray) -> Outcomes:
+    sizes = np.zeros(len(wanted)) if design.h is None else np.asarray(design.h)[wanted]
     for size in np.unique(sizes):
-        rows = np.flatnonzero(sizes == size)
+        rows = wanted[sizes == size]
         rest = _arguments(design, rows[0])[1:]
         y = jax.jit(jax.vmap(lambda x, rest=rest: jnp.asarray(solver(x, *rest))))(
             design.x[rows]

@@ -1,0 +1,109 @@
+"""Run a program so that it and its children end with a timeout, or with this process."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import threading
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import psutil
+
+STDOUT, STDERR = "stdout.log", "stderr.log"
+_GRACE_SECONDS = 2.0
+_running: set[subprocess.Popen[bytes]] = set()
+
+
+def run_program(command: Sequence[str], folder: Path, timeout: float | None) -> str | None:
+    """Run a command in a folder, with its output in logs there. Return why it failed."""
+    with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err:
+        try:
+            process = subprocess.Popen(
+                command,
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                start_new_session=True,
+            )
+        except OSError as error:
+            return f"{command[0]} could not start: {error.strerror}"
+    late = threading.Event()
+
+    def expire() -> None:
+        late.set()
+        _end(process)
+
+    # A timer, because waiting with a timeout polls, which would slow short runs.
+    timer = threading.Timer(min(timeout or 1e6, 1e9), expire)
+    _running.add(process)
+    try:
+        with _watchdog(process.pid):
+            if timeout is not None:
+                timer.start()
+            code = process.wait()
+    except BaseException:
+        _end(process)
+        raise
+    finally:
+        _running.discard(process)
+        timer.cancel()
+    if late.is_set():
+        timer.join()
+        return f"timed out after {timeout:g} s"
+    if code:
+        _signal_group(process, "SIGKILL")
+        return f"ended by signal {-code}" if code < 0 else f"exit code {code}"
+    return None
+
+
+def end_programs() -> None:
+    """End every program that `run_program` is running in this process."""
+    threads = [threading.Thread(target=_end, args=(each,)) for each in list(_running)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+
+
+def _signal_group(process: subprocess.Popen[bytes], name: str) -> None:
+    if os.name == "posix":
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, getattr(signal, name))
+
+
+def _end(process: subprocess.Popen[bytes]) -> None:
+    """Ask first, so that a launcher such as mpirun can end its remote processes."""
+    family = []
+    with contextlib.suppress(psutil.Error):
+        parent = psutil.Process(process.pid)
+        family = [parent, *parent.children(recursive=True)]
+    _signal_group(process, "SIGTERM")
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        process.wait(_GRACE_SECONDS)
+    _signal_group(process, "SIGKILL")
+    for member in family:  # Some may have left the group.
+        with contextlib.suppress(psutil.Error):
+            member.kill()
+    process.wait()
+
+
+@contextlib.contextmanager
+def _watchdog(group: int) -> Iterator[None]:
+    """Kill a process group if this process dies, even by SIGKILL, which closes the pipe."""
+    if os.name != "posix":
+        yield
+        return
+    script = 'read -r line || kill -s KILL -- "-$0"'
+    with subprocess.Popen(
+        ["/bin/sh", "-c", script, str(group)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    ) as guard:
+        try:
+            yield
+        finally:
+            guard.communicate(b"\n")
