@@ -7,6 +7,11 @@ from ._surfaces import design, residuals
 
 __all__ = [
     "budget",
+from ._output import density, failure_curve, histogram
+from ._surfaces import convergence, design, residuals
+from ._tornado import tornado
+
+__all__ = ["tornado", 
     "convergence",
     "density",
     "design",
