@@ -6,7 +6,7 @@ RUN := $(VENV)/bin/python
 .PHONY: demo test test-slow lint benchmark
 
 demo: $(VENV)/.base
-	$(RUN) examples/demo.py
+	$(RUN) -m jaxuq run examples/bar/study.toml --out output/bar
 
 test: $(VENV)/.dev
 	$(RUN) -m pytest -n 2 --dist loadfile -m "not slow"

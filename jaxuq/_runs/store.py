@@ -17,6 +17,7 @@ _SCHEMA = (
     """CREATE TABLE runs (
         solver INTEGER NOT NULL REFERENCES solvers, point TEXT NOT NULL,
         y TEXT, failure TEXT, log TEXT, seconds REAL, PRIMARY KEY (solver, point))""",
+    "CREATE TABLE added (solver INTEGER NOT NULL REFERENCES solvers, points TEXT NOT NULL)",
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {VERSION}",
 )
@@ -37,7 +38,7 @@ def point_key(x: Any, h: float | None = None) -> str:
 
 
 class RunStore:
-    """The runs of one solver, in a file that this process holds until `close`.
+    """The runs of one solver, in a file that this process holds until the block ends.
 
     Each run is committed as it is added. The lock is the operating system's, so it ends
     with the process however that ends.
@@ -96,6 +97,17 @@ class RunStore:
             "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?)",
             *(self._solver, point, y, *record[1:]),
         )
+
+    def extend(self, points: list[str]) -> None:
+        """Note points that were added to the design, so that a restart keeps them."""
+        self._execute("INSERT INTO added VALUES (?, ?)", self._solver, json.dumps(points))
+
+    def added(self) -> list[tuple[list[float], float | None]]:
+        """The x and h of each point given to `extend`, in order."""
+        query = "SELECT points FROM added WHERE solver = ? ORDER BY rowid"
+        batches = [json.loads(text) for (text,) in self._execute(query, self._solver)]
+        points = [json.loads(point) for batch in batches for point in batch]
+        return [(point["x"], point["h"]) for point in points]
 
     def forget_state(self, parts: Mapping[str, str]) -> None:
         """Stop comparing the parts that running the solver has changed.

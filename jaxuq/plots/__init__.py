@@ -4,14 +4,10 @@ from ._convergence import convergence
 from ._indices import sobol_indices
 from ._output import budget, density, failure_curve, histogram
 from ._surfaces import design, residuals
+from ._tornado import tornado
 
 __all__ = [
     "budget",
-from ._output import density, failure_curve, histogram
-from ._surfaces import convergence, design, residuals
-from ._tornado import tornado
-
-__all__ = ["tornado", 
     "convergence",
     "density",
     "design",
@@ -19,4 +15,5 @@ __all__ = ["tornado",
     "histogram",
     "residuals",
     "sobol_indices",
+    "tornado",
 ]

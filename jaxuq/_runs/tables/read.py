@@ -53,7 +53,7 @@ def read_table(
         from ..._errors import warn
 
         warn(f"{os.fspath(path)}: {note}")
-    return Table(arrays, np.array([row.line for row in grid.rows]), grid.aliases)
+    return Table(arrays, np.array([row.line for row in grid.rows]), grid.names, grid.aliases)
 
 
 def _grid(data: bytes, sheet: str | None, encoding: str | None) -> Grid:

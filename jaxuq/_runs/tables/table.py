@@ -55,15 +55,18 @@ class Table(Mapping[str, np.ndarray]):
 
     Attributes:
         rows: The number that each row has in the file, from 1.
+        unread: The headers that `columns=` left out.
     """
 
     def __init__(
         self,
         columns: dict[str, np.ndarray],
         rows: np.ndarray,
+        headers: Sequence[str],
         aliases: Mapping[str, str],
     ) -> None:
         self._columns, self.rows = columns, rows
+        self.unread = tuple(header for header in headers if header not in columns)
         self._aliases = {a: name for a, name in aliases.items() if name in columns}
 
     def header(self, name: str) -> str:

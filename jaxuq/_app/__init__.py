@@ -1,0 +1,1 @@
+"""Study files, the report and the command line."""
