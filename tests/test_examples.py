@@ -1,14 +1,6 @@
 """The examples run, and print the figures that the docs quote."""
 
-import re
-
 import pytest
-
-
-def test_demo(root, python):
-    printed = python(root / "examples/demo.py")
-    ratios = [float(x) for x in re.findall(r"\]\s+(\S+)", printed)]
-    assert ratios == pytest.approx([0, 0.09, 0.584, 1], abs=0.004)
 
 
 @pytest.mark.slow

@@ -118,7 +118,9 @@ def find_answer(study: Study, ledger: Ledger) -> Answer:
     except ValueError as error:
         if not ledger.failed:
             raise
-        raise NoAnswer(f"The analysis cannot do without the failed runs. {error}") from None
+        raise NoAnswer(
+            f"The analysis cannot do without the failed runs. {error}"
+        ) from None
     return Answer(study, ledger, result)
 
 
@@ -139,7 +141,12 @@ def next_runs(study: Study, ledger: Ledger, count: int) -> Design:
 
 
 def refine(
-    answer: Answer, campaign: Campaign, design: Design, target: float, budget: int, batch: int
+    answer: Answer,
+    campaign: Campaign,
+    design: Design,
+    target: float,
+    budget: int,
+    batch: int,
 ) -> Answer:
     """Add suggested runs until upper / lower is within `target`, or `budget` runs exist."""
     while True:

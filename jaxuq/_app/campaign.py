@@ -45,7 +45,9 @@ class Campaign:
         rows = {p: row for row, p in enumerate(points) if records[p] is None}
         working = any(r and not r.failure for r in records.values())
         if self.store.stale and not (working or self.made):
-            say(f"The solver has changed, so {self.store.stale} stored runs are not used.")
+            say(
+                f"The solver has changed, so {self.store.stale} stored runs are not used."
+            )
 
         def hopeless(_: Any) -> bool:
             return not working and len(self.failures) >= _HOPELESS
@@ -76,7 +78,9 @@ class Campaign:
 
     def extend(self, design: Design) -> None:
         """Add runs to the study for good."""
-        sizes = [None] * len(design) if design.h is None else np.asarray(design.h).tolist()
+        sizes = (
+            [None] * len(design) if design.h is None else np.asarray(design.h).tolist()
+        )
         self.store.extend([point_key(*p) for p in zip(design.x, sizes, strict=True)])
 
     def extended(self, design: Design) -> Design:
@@ -100,14 +104,18 @@ def open_campaign(
 ) -> Iterator[Campaign]:
     """Check the solver, lock the store, and start the workers."""
     if scheduler is not None and jobs > 1:
-        raise ValueError("Give either --jobs or --scheduler: a cluster sets its own size.")
+        raise ValueError(
+            "Give either --jobs or --scheduler: a cluster sets its own size."
+        )
     solver = build_solver(study, out, remote=scheduler is not None)
     if scheduler is not None:
         workers = _cluster(scheduler)
     elif jobs == 1:
         workers = contextlib.nullcontext()  # type: ignore[assignment]
     else:
-        workers = (_threads if isinstance(solver, CommandSolver) else process_pool)(jobs)
+        workers = (_threads if isinstance(solver, CommandSolver) else process_pool)(
+            jobs
+        )
     with RunStore(out / "runs.sqlite", solver.parts) as store, workers as executor:
         yield Campaign(solver, store, executor)
 
@@ -136,7 +144,9 @@ def _cluster(address: str) -> Iterator[Executor]:
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise ValueError(f"--scheduler: no Dask scheduler at {address!r}: {error}") from None
+        raise ValueError(
+            f"--scheduler: no Dask scheduler at {address!r}: {error}"
+        ) from None
     with client:
         if not client.nthreads():
             say("The cluster has no workers yet; waiting for them.")

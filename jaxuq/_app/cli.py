@@ -31,7 +31,9 @@ Out = Annotated[
     Path | None,
     Option(metavar="DIR", help="The results folder; STUDY-results beside the study."),
 ]
-Jobs = Annotated[int, Option(min=1, max=1024, metavar="N", help="Runs to make at once.")]
+Jobs = Annotated[
+    int, Option(min=1, max=1024, metavar="N", help="Runs to make at once.")
+]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 ]
@@ -41,12 +43,18 @@ Strict = Annotated[
 ]
 Renames = Annotated[
     list[str] | None,
-    Option("--column", metavar="NAME=COLUMN", help="A header that differs from the study's."),
+    Option(
+        "--column",
+        metavar="NAME=COLUMN",
+        help="A header that differs from the study's.",
+    ),
 ]
 Zone = Annotated[str | None, Option(metavar="NAME", help="The zone of a Tecplot file.")]
 Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")]
 Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark, . or ,")]
-Encoding = Annotated[str | None, Option(metavar="NAME", help="For text that is not Unicode.")]
+Encoding = Annotated[
+    str | None, Option(metavar="NAME", help="For text that is not Unicode.")
+]
 
 
 def main() -> None:
@@ -63,7 +71,8 @@ def _version(asked: bool) -> None:
 @app.callback()
 def _options(
     version: Annotated[
-        bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
+        bool,
+        Option("--version", callback=_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
     """Failure probabilities of mesh-based simulations, with the mesh error included."""
@@ -98,7 +107,9 @@ def _finish(
 
 @app.command()
 def init(
-    folder: Annotated[Path, Argument(metavar="[DIR]", help="Where to write it.")] = Path(),
+    folder: Annotated[
+        Path, Argument(metavar="[DIR]", help="Where to write it.")
+    ] = Path(),
 ) -> None:
     """Write a commented study that runs as it is."""
     with session() as show:
@@ -125,7 +136,12 @@ def run(
     ] = None,
     max_runs: Annotated[
         int | None,
-        Option(min=1, max=2000, metavar="N", help="Add runs up to N in all; twice the design."),
+        Option(
+            min=1,
+            max=2000,
+            metavar="N",
+            help="Add runs up to N in all; twice the design.",
+        ),
     ] = None,
     strict: Strict = False,
     json: Json = False,
@@ -137,7 +153,9 @@ def run(
     """
     with session() as show:
         if target is not None and not target > 1:
-            raise ValueError("--target is upper / lower, so it must exceed 1, as 1.5 does.")
+            raise ValueError(
+                "--target is upper / lower, so it must exceed 1, as 1.5 does."
+            )
         loaded, out = _load(study), _folder(study, out)
         from .answer import find_answer, refine, report_failures
         from .campaign import open_campaign
@@ -156,7 +174,9 @@ def run(
                 answer = find_answer(loaded, ledger)
                 if target or max_runs:
                     budget = max_runs or min(2 * len(plan), 2000)
-                    answer = refine(answer, campaign, plan, target or 1, budget, max(jobs, 2))
+                    answer = refine(
+                        answer, campaign, plan, target or 1, budget, max(jobs, 2)
+                    )
                     ledger = answer.ledger
             finally:
                 write(out / "runs.csv", as_csv(ledger.columns()))
@@ -207,7 +227,9 @@ def suggest(
     study: StudyFile,
     table: Annotated[
         Path | None,
-        Argument(metavar="[TABLE]", help="The finished runs; those of the last jaxuq run."),
+        Argument(
+            metavar="[TABLE]", help="The finished runs; those of the last jaxuq run."
+        ),
     ] = None,
     count: Annotated[
         int, Option("--count", "-n", min=1, max=100, metavar="N", help="How many runs.")
@@ -226,8 +248,11 @@ def suggest(
         from .answer import next_runs, report_failures
         from .ledger import design_text, read_ledger
 
-        if table is None and not (table := _folder(study, out) / "runs.csv").exists():
-            raise ValueError(f"There is no {table}. Use jaxuq run first, or name a table.")
+        table = table or _folder(study, out) / "runs.csv"
+        if not table.exists():
+            raise ValueError(
+                f"There is no {table}. Use jaxuq run first, or name a table."
+            )
         options = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
         ledger = read_ledger(loaded, table, column or [], zone, **options)
         report_failures(ledger)
@@ -238,8 +263,12 @@ def suggest(
 def convergence(
     table: TableFile,
     output: Annotated[str, Option(metavar="COLUMN", help="The quantity of interest.")],
-    size: Annotated[str | None, Option(metavar="COLUMN", help="The mesh size h.")] = None,
-    cells: Annotated[str | None, Option(metavar="COLUMN", help="The number of cells.")] = None,
+    size: Annotated[
+        str | None, Option(metavar="COLUMN", help="The mesh size h.")
+    ] = None,
+    cells: Annotated[
+        str | None, Option(metavar="COLUMN", help="The number of cells.")
+    ] = None,
     dim: Annotated[
         int | None, Option(min=1, max=4, metavar="D", help="Dimensions, for --cells.")
     ] = None,
@@ -257,7 +286,9 @@ def convergence(
     """The order, GCI and calibrated band of one quantity on several meshes."""
     with session() as show:
         if (size is None) == (cells is None) or (cells is None) != (dim is None):
-            raise ValueError("Give either --size COLUMN, or --cells COLUMN with --dim D.")
+            raise ValueError(
+                "Give either --size COLUMN, or --cells COLUMN with --dim D."
+            )
         start_jax()
         from .series import analyse, read_series
 

@@ -106,11 +106,16 @@ def zone_rows(table: Table, zone: str | None) -> np.ndarray:
     found = [z for z in zones if z == zone.strip()]
     found = found or [z for z in zones if z.casefold() == zone.strip().casefold()]
     found = found or [z for z in zones if zone.strip().casefold() in z.casefold()]
-    require(len(found) == 1, f"--zone {zone!r} does not name one zone. {nearest(zone, zones)}")
+    require(
+        len(found) == 1,
+        f"--zone {zone!r} does not name one zone. {nearest(zone, zones)}",
+    )
     return np.flatnonzero(labels == found[0])
 
 
-def numbers(table: Table, name: str, rows: np.ndarray, *, complete: bool = True) -> np.ndarray:
+def numbers(
+    table: Table, name: str, rows: np.ndarray, *, complete: bool = True
+) -> np.ndarray:
     """Some rows of a column, which must be numbers; and finite ones, if `complete`."""
     values, lines = table[name][rows], table.rows[rows]
     place = f"column {table.header(name)!r}"
@@ -160,7 +165,9 @@ def read_ledger(
         x = np.column_stack([numbers(table, wanted[n], rows) for n in study.names])
         h = numbers(table, wanted["h"], rows) if meshed else None
         if h is not None:
-            require(h > 0, f"row {listing(table.rows[rows][h <= 0])}: h must be positive.")
+            require(
+                h > 0, f"row {listing(table.rows[rows][h <= 0])}: h must be positive."
+            )
         y = numbers(table, wanted[output], rows, complete=False)
         _check_scale(study, x)
     records = [
@@ -185,7 +192,9 @@ def _check_units(study: Study, table: Table, columns: Mapping[str, str]) -> None
 
 def _check_scale(study: Study, x: np.ndarray) -> None:
     """Refuse runs that miss an input's distribution, as those in other units do."""
-    for name, law, column in zip(study.names, study.inputs().distributions, x.T, strict=True):
+    for name, law, column in zip(
+        study.names, study.inputs().distributions, x.T, strict=True
+    ):
         mean, std = float(law.mean), float(law.std)
         middle, reach = np.median(column), 3 * np.ptp(column)
         require(

@@ -50,12 +50,16 @@ def report(answer: Answer) -> str:
     figures = {
         "budget": _figure(lambda ax: plots.budget(result, ax=ax), 1.7),
         "curve": _figure(
-            lambda ax: plots.failure_curve(result, ax=ax).set_xlabel(f"limit on {label}")
+            lambda ax: plots.failure_curve(result, ax=ax).set_xlabel(
+                f"limit on {label}"
+            )
         ),
         "convergence": meshed
         and _figure(lambda ax: plots.convergence(result, ax=ax).set_ylabel(label)),
         "distribution": _figure(distribution),
-        "residuals": _figure(lambda ax: plots.residuals(surface, ax=ax).set_xlabel(label)),
+        "residuals": _figure(
+            lambda ax: plots.residuals(surface, ax=ax).set_xlabel(label)
+        ),
     }
     page = resources.files(__package__).joinpath("report.html").read_text("utf-8")
     environment = jinja2.Environment(
@@ -72,7 +76,9 @@ def report(answer: Answer) -> str:
         meshed=meshed,
         figures=figures,
         spread=spread,
-        quantiles=zip(_QUANTILES, np.asarray(spread.quantile(np.array(_QUANTILES))), strict=True),
+        quantiles=zip(
+            _QUANTILES, np.asarray(spread.quantile(np.array(_QUANTILES))), strict=True
+        ),
         failure_point=np.asarray(result.failure_point),
         sensitivity=_sensitivity(answer) if spread.std > 0 else None,
         fit=surface.diagnostics,
@@ -106,7 +112,9 @@ def _sensitivity(answer: Answer) -> dict[str, Any]:
         local = local_sensitivity(surface, inputs)
         columns, figure = (local.gradient, local.scaled), None
     else:
-        indices = sobol_indices(surface, inputs, method=Sobol(2**13), key=answer.study.key)
+        indices = sobol_indices(
+            surface, inputs, method=Sobol(2**13), key=answer.study.key
+        )
         columns = (indices.first, indices.total)
         height = 1.2 + 0.4 * min(len(inputs), 20)
         figure = _figure(lambda ax: plots.sobol_indices(indices, ax=ax), height)

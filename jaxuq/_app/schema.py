@@ -110,7 +110,9 @@ def validated(kind: type[_Kind], data: Any, prefix: tuple[str, ...] = ()) -> _Ki
         place = problem["loc"]
         if problem["type"] == "missing" and place[:-1] in unknown:
             continue
-        steps = [s for s in (*prefix, *place) if not str(s).startswith(("list[", "dict["))]
+        steps = [
+            s for s in (*prefix, *place) if not str(s).startswith(("list[", "dict["))
+        ]
         key = "".join(f"[{s}]" if isinstance(s, int) else f".{s}" for s in steps)[1:]
         lines.setdefault(key, f"{key} {_explain(kind, problem)}")
     raise ValueError("\n".join(lines.values()))

@@ -59,7 +59,9 @@ class Series:
                 ends = " to ".join(f"{end:.7g}" for end in result.interval)
                 lines.append(f"{title:22}{order:>6}{value:>15}{index:>10}  {ends}")
         if band.behaviour == "divergent":
-            lines.append("\nThe finest meshes diverge. The band holds only if finer ones converge.")
+            lines.append(
+                "\nThe finest meshes diverge. The band holds only if finer ones converge."
+            )
         return "\n".join(lines)
 
 
@@ -68,7 +70,12 @@ def _shown(value: Any, form: str) -> str:
 
 
 def read_series(
-    path: Path, output: str, measure: str, dim: int | None, zone: str | None, **options: Any
+    path: Path,
+    output: str,
+    measure: str,
+    dim: int | None,
+    zone: str | None,
+    **options: Any,
 ) -> tuple[str, np.ndarray, np.ndarray]:
     """The output's header, h and y. With `dim`, the column `measure` counts cells."""
     table = read_table(path, columns=[measure, output], **options)
@@ -80,7 +87,9 @@ def read_series(
         rows = zone_rows(table, zone)
         size, y = numbers(table, measure, rows), numbers(table, output, rows)
         lines, place = table.rows[rows], f"column {table.header(measure)!r}"
-        require(size > 0, f"row {listing(lines[size <= 0])}, {place}: it must be positive.")
+        require(
+            size > 0, f"row {listing(lines[size <= 0])}, {place}: it must be positive."
+        )
         if dim is not None:
             # This catches 18.000 written for 18000, and sizes given as --cells.
             broken = np.abs(size - np.round(size)) > 1e-6 * size
@@ -93,7 +102,9 @@ def read_series(
         same = np.flatnonzero(np.diff(size[rising]) <= SAME_MESH * size[rising][1:])
         for k in same[:1]:
             pair = " and ".join(map(str, np.sort(lines[rising[k : k + 2]])))
-            raise ValueError(f"rows {pair}, {place}: the mesh is repeated. Give each once.")
+            raise ValueError(
+                f"rows {pair}, {place}: the mesh is repeated. Give each once."
+            )
     return table.header(output), size if dim is None else size ** (-1 / dim), y
 
 

@@ -20,7 +20,19 @@ from .schema import Solver, Source, validated
 from .study import Study, blaming
 
 StudySolver = CommandSolver | FunctionSolver
-_SCRIPTS = (".py", ".sh", ".pl", ".rb", ".jl", ".m", ".r", ".js", ".tcl", ".lua", ".bat")
+_SCRIPTS = (
+    ".py",
+    ".sh",
+    ".pl",
+    ".rb",
+    ".jl",
+    ".m",
+    ".r",
+    ".js",
+    ".tcl",
+    ".lua",
+    ".bat",
+)
 _SUFFIXES = (".template", ".tmpl", ".tpl")
 
 
@@ -107,14 +119,18 @@ def _files(home: Path, names: list[str], folder: Path) -> dict[str, Path]:
 def _templates(home: Path, given: list[str] | dict[str, str]) -> dict[str, str]:
     if isinstance(given, list):
         given = {
-            _target(name[: name.rindex(".")] if name.endswith(_SUFFIXES) else name): name
+            _target(
+                name[: name.rindex(".")] if name.endswith(_SUFFIXES) else name
+            ): name
             for name in given
         }
     texts = {}
     for target, name in given.items():
         data = _existing(home, name, "solver.templates").read_bytes()
         # Bytes pass through untouched, but placeholders cannot be seen in UTF-16.
-        text = decode(data) if b"\0" in data else data.decode("utf-8", "surrogateescape")
+        text = (
+            decode(data) if b"\0" in data else data.decode("utf-8", "surrogateescape")
+        )
         texts[_inside(target, "solver.templates")] = text
     return texts
 
@@ -142,7 +158,9 @@ def _outputs(given: Any) -> dict[str, Output]:
     return outputs
 
 
-def _command(study: Study, section: Solver, folder: Path, remote: bool) -> CommandSolver:
+def _command(
+    study: Study, section: Solver, folder: Path, remote: bool
+) -> CommandSolver:
     home, command = study.path.resolve().parent, section.command or []
     files = _files(home, section.files, folder)
     templates, outputs = _templates(home, section.templates), _outputs(section.outputs)
@@ -187,11 +205,20 @@ def _command(study: Study, section: Solver, folder: Path, remote: bool) -> Comma
         [file_digest(path) for path in outside if path.is_file()],
     )
     return CommandSolver(
-        command, study.names, stamps, templates, outputs, section.timeout, digest(recipe), folder
+        command,
+        study.names,
+        stamps,
+        templates,
+        outputs,
+        section.timeout,
+        digest(recipe),
+        folder,
     )
 
 
-def _check_program(command: list[str], home: Path, copied: set[str], remote: bool) -> None:
+def _check_program(
+    command: list[str], home: Path, copied: set[str], remote: bool
+) -> None:
     program = command[0]
     for i, word in enumerate(command):
         code = word.lower().endswith(_SCRIPTS) or (i == 0 and os.sep in word)
@@ -218,7 +245,8 @@ def _check_program(command: list[str], home: Path, copied: set[str], remote: boo
         else "Install it, or give its full path."
     )
     require(
-        shutil.which(program) is not None and (os.path.isabs(program) or os.sep not in program),
+        shutil.which(program) is not None
+        and (os.path.isabs(program) or os.sep not in program),
         f"solver.command: the program {program!r} was not found. {advice}",
     )
 
@@ -262,5 +290,10 @@ def _function(study: Study, section: Solver, folder: Path) -> FunctionSolver:
     except ValueError:  # A compiled function may not say what it takes.
         pass
     sources = [*source_files(home), *_files(home, section.files, folder).values()]
-    recipe = (reference, study.names, section.version, [file_digest(p) for p in sources])
+    recipe = (
+        reference,
+        study.names,
+        section.version,
+        [file_digest(p) for p in sources],
+    )
     return FunctionSolver(home, reference, outputs, digest(recipe), folder)

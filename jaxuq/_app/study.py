@@ -79,7 +79,9 @@ class Study:
                 len(laws) <= MOST_INPUTS,
                 f"inputs has {len(laws)} entries, and the limit is {MOST_INPUTS}.",
             )
-            return Inputs(laws, correlation_matrix(self.names, self.document.correlation))
+            return Inputs(
+                laws, correlation_matrix(self.names, self.document.correlation)
+            )
 
     def sizes(self) -> list[float] | None:
         """The meshes to run, from coarse to fine."""
@@ -95,7 +97,9 @@ class Study:
         with blaming(self.path):
             if plan.method == "latin_hypercube":
                 require(plan.runs is not None, "design.runs is missing.")
-                require(plan.spread is None, "design.spread does not apply to this method.")
+                require(
+                    plan.spread is None, "design.spread does not apply to this method."
+                )
                 options |= {"n": plan.runs, "key": self.key}
             elif plan.method in ("box_behnken", "central_composite"):
                 require(
@@ -132,7 +136,9 @@ def load_study(path: Path) -> Study:
             f"{VERSION}. Upgrade jaxuq.",
         )
         document = validated(Document, content)
-        variables = {name: variable(name, each) for name, each in document.inputs.items()}
+        variables = {
+            name: variable(name, each) for name, each in document.inputs.items()
+        }
         _check(document)
     return Study(path, text, document, variables)
 
@@ -141,8 +147,8 @@ def _parsed(data: bytes) -> tuple[str, dict[str, Any]]:
     try:
         text = decode(data)
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is not UTF-8. Save the file as UTF-8.") from None
+        row = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {row} is not UTF-8. Save the file as UTF-8.") from None
     try:
         return text, tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

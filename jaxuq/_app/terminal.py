@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import gc
 import json
 import math
 import os
@@ -75,7 +76,9 @@ def _results_only() -> Iterator[Callable[[str], None]]:
     with open(os.dup(1), "w", encoding="utf-8", errors="replace") as results:
         os.dup2(2, 1)
         try:
-            yield lambda text: print(_printable(text).rstrip("\n"), file=results, flush=True)
+            yield lambda text: print(
+                _printable(text).rstrip("\n"), file=results, flush=True
+            )
         finally:
             # It stays so to the end, when a C library may flush what it has buffered.
             sys.stdout.flush()
@@ -110,6 +113,8 @@ def session() -> Iterator[Callable[[str], None]]:
 
 def start_jax() -> None:
     """Turn on float64, and keep compiled code between commands."""
+    # Importing and tracing make millions of objects, and next to no cyclic garbage.
+    gc.set_threshold(200_000)
     import jax
     import platformdirs
 

@@ -62,7 +62,9 @@ def variable(name: str, entry: Any) -> Variable:
     """The input that one entry of `[inputs]` describes."""
     key = f"inputs.{name}"
     if not name.strip() or not name.isprintable():
-        raise ValueError(f"inputs has the name {name!r}, which is blank or unprintable.")
+        raise ValueError(
+            f"inputs has the name {name!r}, which is blank or unprintable."
+        )
     if not isinstance(entry, dict):
         raise ValueError(
             f'{key} must be a table such as {{ distribution = "normal", mean = 1.0, '
@@ -80,7 +82,9 @@ def variable(name: str, entry: Any) -> Variable:
             hint = nearest(word, [*parameters, "unit"])
             raise ValueError(f"{key}.{word} is not a key of {kind!r}. {hint}")
         if type(value) not in (int, float):
-            raise ValueError(f"{key}.{word} must be a number, without quotes, got {value!r}.")
+            raise ValueError(
+                f"{key}.{word} must be a number, without quotes, got {value!r}."
+            )
     for word, parameter in parameters.items():
         if word not in given and parameter.default is parameter.empty:
             raise ValueError(f"{key}.{word} is missing.")
@@ -96,18 +100,22 @@ def _kind(key: str, given: dict[str, Any]) -> str:
         if given.keys() in ({"lower", "upper"}, {"nominal", "radius"}):
             return "interval"
         for word in given:
-            hint = nearest(word, ["distribution", "lower", "upper", "nominal", "radius"])
+            hint = nearest(
+                word, ["distribution", "lower", "upper", "nominal", "radius"]
+            )
             if hint.startswith("Did you mean 'distribution'"):
                 raise ValueError(f"{key}.{word} is not a known key. {hint}")
         raise ValueError(
-            f"{key}.distribution is missing. Name one, such as \"normal\"; or give lower "
+            f'{key}.distribution is missing. Name one, such as "normal"; or give lower '
             "and upper alone for an interval."
         )
     written = str(given.pop("distribution"))
     for kind in KINDS:
         if kind.replace("_", "") == re.sub(r"[\s_-]", "", written.casefold()):
             return kind
-    raise ValueError(f"{key}.distribution cannot be {written!r}. {nearest(written, KINDS)}")
+    raise ValueError(
+        f"{key}.distribution cannot be {written!r}. {nearest(written, KINDS)}"
+    )
 
 
 def correlation_matrix(
@@ -120,7 +128,9 @@ def correlation_matrix(
             key = f"correlation.{first}.{second}"
             for name in (first, second):
                 if name not in names:
-                    raise ValueError(f"{key}: {name!r} is not an input. {nearest(name, names)}")
+                    raise ValueError(
+                        f"{key}: {name!r} is not an input. {nearest(name, names)}"
+                    )
             if first == second or (second, first) in seen:
                 raise ValueError(f"{key}: give each pair of different inputs once.")
             seen.add((first, second))

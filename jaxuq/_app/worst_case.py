@@ -113,12 +113,18 @@ class _Stored(Executor):
 
 def worst_case(study: Study, campaign: Campaign) -> WorstCase:
     """Bound the output on the finest mesh, with that mesh's error as model error."""
-    (nominal, radius), plan, sizes = box(study), study.document.bounds, study.sizes() or []
+    (nominal, radius), plan, sizes = (
+        box(study),
+        study.document.bounds,
+        study.sizes() or [],
+    )
     runner, mesh_error = _Stored(study, campaign), None
     if len(sizes) >= (2 if study.mesh.order else 3):
         y = runner.solve([nominal] * len(sizes), sizes)
         level = study.document.analysis.confidence
-        limit = extrapolate(np.array(sizes), y, order=study.mesh.order, confidence=level)
+        limit = extrapolate(
+            np.array(sizes), y, order=study.mesh.order, confidence=level
+        )
         mesh_error = float(np.abs(np.array(limit.interval) - y[-1]).max())
     method = {"one_at_a_time": OneAtATime(), "balanced": Balanced()}.get(plan.method)
     result = bounds(

@@ -40,7 +40,9 @@ def placeholder_values(
 ) -> dict[str, Any]:
     """What each placeholder stands for in one run."""
     mesh = {} if h is None else {"h": h}
-    return {"python": sys.executable, **mesh} | dict(zip(names, map(float, x), strict=True))
+    return {"python": sys.executable, **mesh} | dict(
+        zip(names, map(float, x), strict=True)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,7 +135,9 @@ def _value(folder: Path, name: str, output: Output) -> float:
         raise ValueError(f"the pattern for {name} matches nothing in {output.file}")
     value = number(matches[-1], grouped=False)
     if value is None or not math.isfinite(value):
-        raise ValueError(f"{name} is {matches[-1][:40]!r}, which is not a finite number")
+        raise ValueError(
+            f"{name} is {matches[-1][:40]!r}, which is not a finite number"
+        )
     return value
 
 

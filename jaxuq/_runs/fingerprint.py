@@ -37,7 +37,7 @@ def is_installed(filename: str) -> bool:
         sysconfig.get_path("stdlib"),
         *site.getsitepackages(),
         site.getusersitepackages(),
-        Path(__file__).parents[1],
+        str(Path(__file__).parents[1]),
     ]
     return filename.startswith("<frozen") or any(
         Path(filename).is_relative_to(root) for root in roots
@@ -66,7 +66,9 @@ def _code(code: types.CodeType) -> tuple[Any, ...]:
 
 
 def _names(code: types.CodeType) -> set[str]:
-    inner = (_names(item) for item in code.co_consts if isinstance(item, types.CodeType))
+    inner = (
+        _names(item) for item in code.co_consts if isinstance(item, types.CodeType)
+    )
     return set(code.co_names).union(*inner)
 
 
@@ -126,14 +128,17 @@ def _members(item: Any) -> tuple[Any, Mapping[Any, Any]]:
             name: value
             for base in own
             for name, value in vars(base).items()
-            if isinstance(value, types.FunctionType) or not name.startswith(("__", "_abc"))
+            if isinstance(value, types.FunctionType)
+            or not name.startswith(("__", "_abc"))
         }
     if wrapped := getattr(item, "__wrapped__", None):
         return type(item).__qualname__, {"wrapped": wrapped}
     # The private state of a library's object is locks, handles and caches.
     private = _is_users(type(item)) or type(item).__module__.startswith("scipy")
     slots = [name for name in getattr(item, "__slots__", ()) if hasattr(item, name)]
-    fields = {name: getattr(item, name) for name in slots} | getattr(item, "__dict__", {})
+    fields = {name: getattr(item, name) for name in slots} | getattr(
+        item, "__dict__", {}
+    )
     if type(item).__module__.partition(".")[0] in ("logging", "threading", "_io"):
         fields = {}
     kept = {k: v for k, v in fields.items() if private or not k.startswith("_")}
@@ -155,5 +160,7 @@ def _function_members(function: types.FunctionType) -> tuple[Any, dict[str, Any]
     found |= {n: function.__globals__[n] for n in names if n in function.__globals__}
     for name, module in list(found.items()):
         if isinstance(module, types.ModuleType) and _is_users(module):
-            found |= {f"{name}.{n}": vars(module)[n] for n in names if n in vars(module)}
+            found |= {
+                f"{name}.{n}": vars(module)[n] for n in names if n in vars(module)
+            }
     return _code(code), found

@@ -59,11 +59,15 @@ def load_function(home: Path, reference: str, version: str = "") -> Callable[...
         sys.dont_write_bytecode = writes
     new = {key: sys.modules[key] for key in set(sys.modules) - before}
     _imported[home] = {
-        key: file for key, each in new.items() if (file := _own_file(each, home, folder))
+        key: file
+        for key, each in new.items()
+        if (file := _own_file(each, home, folder))
     }
     if not callable(function := getattr(module, name, None)):
         choices = [k for k, v in vars(module).items() if callable(v) and k[0] != "_"]
-        raise LookupError(f"{source} has no function {name!r}. {nearest(name, choices)}")
+        raise LookupError(
+            f"{source} has no function {name!r}. {nearest(name, choices)}"
+        )
     return function
 
 

@@ -15,7 +15,9 @@ _GRACE_SECONDS = 2.0
 _running: set[subprocess.Popen[bytes]] = set()
 
 
-def run_program(command: Sequence[str], folder: Path, timeout: float | None) -> str | None:
+def run_program(
+    command: Sequence[str], folder: Path, timeout: float | None
+) -> str | None:
     """Run a command in a folder, with its output in logs there. Return why it failed."""
     with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err:
         try:

@@ -5,7 +5,10 @@ import difflib
 import re
 from collections.abc import Iterable
 
-_SIGNS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_SIGNS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '") | {
+    wide: wide - 0xFEE0
+    for wide in range(0xFF0B, 0xFF1A)  # Full-width digits and signs.
+}
 # Fortran writes D for E, and drops the letter from an exponent of three digits.
 _EXPONENT = r"(?:[eEdD](?P<power>[-+]?\d+)|(?<=\d{3})(?P<bare>[-+]\d{3}))?"
 _NUMBER = {

@@ -55,7 +55,9 @@ class RunStore:
         self.path = Path(path)
         self.path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            self._db = sqlite3.connect(path, timeout=_WAIT_SECONDS, isolation_level=None)
+            self._db = sqlite3.connect(
+                path, timeout=_WAIT_SECONDS, isolation_level=None
+            )
         except sqlite3.Error as error:
             raise self._problem(error) from None
         try:
@@ -100,7 +102,9 @@ class RunStore:
 
     def extend(self, points: list[str]) -> None:
         """Note points that were added to the design, so that a restart keeps them."""
-        self._execute("INSERT INTO added VALUES (?, ?)", self._solver, json.dumps(points))
+        self._execute(
+            "INSERT INTO added VALUES (?, ?)", self._solver, json.dumps(points)
+        )
 
     def added(self) -> list[tuple[list[float], float | None]]:
         """The x and h of each point given to `extend`, in order."""
@@ -145,7 +149,9 @@ class RunStore:
             )
 
     def _identify(self, parts: dict[str, str]) -> tuple[int, dict[str, str]]:
-        for solver, text in self._db.execute("SELECT id, parts FROM solvers").fetchall():
+        for solver, text in self._db.execute(
+            "SELECT id, parts FROM solvers"
+        ).fetchall():
             if (stored := json.loads(text)) and stored.items() <= parts.items():
                 return solver, stored
         text = json.dumps(parts, sort_keys=True)

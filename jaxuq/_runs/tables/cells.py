@@ -34,14 +34,14 @@ class Grid:
 
     Attributes:
         notes: Everything left out or assumed, for the caller to warn about.
-        point: Whether the layout implies that 1.234 has a decimal point.
+        mark: The decimal mark that the layout suggests, if any.
         aliases: Other names that the file gives to its columns.
     """
 
     names: list[str]
     rows: list[Row]
     notes: list[str] = dataclasses.field(default_factory=list)
-    point: bool = True
+    mark: str | None = "."
     aliases: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
@@ -113,7 +113,7 @@ class Columns:
 
     def _plain(self, cells: list[Cell]) -> np.ndarray | None:
         """The quick way, for the numbers that programs write."""
-        point = self.grid.point and "," not in self.proved
+        point = self.grid.mark == "." and "," not in self.proved
         if self.decimal == "." or (self.decimal is None and point):
             try:
                 if _PLAIN.fullmatch("\n".join(map(str, cells))):
@@ -141,8 +141,14 @@ class Columns:
         marks = set(own) or self.proved
         if not unsure:
             return next(iter(own), ".")
-        if not marks and self.grid.point and all("." in texts[i] for i in unsure):
-            return "."
+        usual = self.grid.mark
+        if not marks and usual and all(usual in texts[i] for i in unsure):
+            if usual == ".":
+                return usual
+            if len(unsure) == sum(map(is_number, cells)):
+                why = "as is usual between semicolons"
+                self._note(index, unsure[0], f"is read with a decimal comma, {why}.")
+                return usual
         if len(marks) == 1:
             (mark,) = marks
             grouped = [i for i in unsure if mark not in texts[i]]
@@ -166,7 +172,9 @@ class Columns:
 
     def _place(self, index: int, i: int) -> str:
         row = self.grid.rows[i]
-        return f"row {row.line}, column {self.grid.names[index]!r}: {row.cells[index]!r}"
+        return (
+            f"row {row.line}, column {self.grid.names[index]!r}: {row.cells[index]!r}"
+        )
 
     def _note(self, index: int, i: int, what: str) -> None:
         self.grid.notes.append(f"{self._place(index, i)} {what}")

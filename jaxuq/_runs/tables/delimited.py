@@ -9,7 +9,7 @@ from .frame import SAMPLE, NoHeader, frame
 
 _TOKEN = re.compile(r'"[^"]*"|\((?:[^()]|\([^()]*\))*\)(?=\s|$)|\S+')
 _RULE = re.compile(r"[-=+|: \t]*[-=]{3}[-=+|: \t]*")
-_ANSYS_NAME = re.compile(r'\b(P\d+) - ([^,;\t"]+)')
+_ANSYS_NAME = re.compile(r'\b(P\d+) - ([^,;\t\n"]+)')
 _BLANKS = " "
 
 
@@ -32,7 +32,7 @@ def read_delimited(text: str) -> Grid:
         except NoHeader as error:
             errors.append(error)
         else:
-            grid.point = separator != ";"
+            grid.mark = "," if separator == ";" else "."
             grid.aliases = {
                 alias.strip(): name
                 for name, alias in _ANSYS_NAME.findall("\n".join(comments.values()))
@@ -112,7 +112,9 @@ def _unwrapped(cell: str) -> str:
 
 def _read(lines: list[str], comments: dict[int, str], separator: str) -> Grid:
     def header_above(row: Row) -> Row | None:
-        above = [n for n, text in comments.items() if n < row.line and text.strip("-= ")]
+        above = [
+            n for n, text in comments.items() if n < row.line and text.strip("-= ")
+        ]
         if not above:
             return None
         return Row(above[-1], _header(comments[above[-1]], separator, len(row.cells)))
@@ -146,7 +148,9 @@ def _header(text: str, separator: str, width: int) -> list[Cell]:
     if separator != _BLANKS or len(cells) <= width:
         return cells
     for pattern in (r"\s+(?![\s(\[])", r"\s{2,}|\t"):
-        names: list[Cell] = [name.strip('"') for name in re.split(pattern, text.strip())]
+        names: list[Cell] = [
+            name.strip('"') for name in re.split(pattern, text.strip())
+        ]
         if len(names) == width:
             return names
     return cells

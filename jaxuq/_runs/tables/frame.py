@@ -13,7 +13,13 @@ _SYMBOL = (
     r"(?:[nuµμmckMG]?(?:m|s|g|N|Pa|Hz|J|W|V|A|K|T|mol|rad|bar)|psi|ksi|in|ft|lb[fm]?|t"
     r"|deg|°[CF]?|C|rpm|min|1)(?:\^?-?\d|[²³])?"
 )
-_UNIT = re.compile(rf"|-|%|(?i:units?)|\[.*\]|\(.*\)|{_SYMBOL}(?:[ */.·-]?{_SYMBOL}){{0,4}}")
+_UNIT = re.compile(
+    rf"|-|%|(?i:units?)|\[.*\]|\(.*\)|{_SYMBOL}(?:[ */.·-]?{_SYMBOL}){{0,4}}"
+)
+_SUMMARY = re.compile(
+    r"((grand )?totals?|sum(me)?|gesamt|average|avg|mean|median|std\.? ?(dev)?)[.:]?",
+    re.I,
+)
 _STARTS_AS_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d")
 
 
@@ -45,7 +51,7 @@ def _covers(row: Row, numeric: list[int]) -> bool:
         len(row.cells) > numeric[-1]
         and all(cell != "" for cell in cells)
         and not any(is_number(_at(row, i)) for i in numeric)
-        and not all(LOST.fullmatch(str(c)) for c in cells if len(cells) > 1)
+        and not (len(cells) > 1 and all(LOST.fullmatch(str(c)) for c in cells))
         and not all(_STARTS_AS_NUMBER.match(str(cell)) for cell in cells)
     )
 
@@ -72,12 +78,22 @@ def frame(
         ),
         len(rows) - 1,
     )
-    above = [k for k in range(first) if _covers(rows[k], numeric)]
+    # A lone cell over several is a title, or a header that has another separator.
+    least = min(2, sum(cell != "" for cell in rows[first].cells))
+    above = [
+        k
+        for k in range(first)
+        if len(rows[k].cells) >= least and _covers(rows[k], numeric)
+    ]
     if len(above) > 1 and above[-2] == above[-1] - 1 and _is_units(rows[above[-1]]):
         above.pop()
     if above:
         header, body = rows[above[-1]], list(rows[above[-1] + 1 :])
-    elif (comment := commented(rows[0])) and _covers(comment, numeric):
+    elif (
+        (comment := commented(rows[0]))
+        and len(comment.cells) >= least
+        and _covers(comment, numeric)
+    ):
         header, body = comment, list(rows)
     else:
         count = sum(cell != "" for cell in rows[first].cells)
@@ -91,7 +107,7 @@ def frame(
         repeats.append(body[0].cells)
         units = (str(_at(body[0], i)).strip("[]()") for i in range(len(names)))
         names = [
-            f"{name} [{unit}]" if unit and i in numeric else name
+            f"{name} [{unit}]" if unit.strip("-") and i in numeric else name
             for i, (name, unit) in enumerate(zip(names, units, strict=True))
         ]
     body = [row for row in body if row.cells not in repeats]
@@ -99,13 +115,18 @@ def frame(
     while len(body) > 1 and _is_footer(body[-1], body[-2], numeric):
         last = body.pop()
         text = " ".join(map(str, last.cells)).strip()
-        notes.append(f"row {last.line} has no numbers and is left out: {text[:60]!r}.")
+        notes.append(
+            f"row {last.line} is taken for a footer and left out: {text[:60]!r}."
+        )
     return _aligned(names, body, numeric, notes)
 
 
 def _is_footer(row: Row, before: Row, numeric: list[int]) -> bool:
     lone = sum(cell != "" for cell in row.cells) == 1 and len(numeric) > 1
     apart = row.line > before.line + 1
+    label = next(str(cell) for cell in row.cells if cell != "")
+    if _SUMMARY.fullmatch(label):
+        return True
     return (lone or apart) and not any(map(_is_value, row.cells))
 
 

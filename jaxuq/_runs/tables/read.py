@@ -53,7 +53,9 @@ def read_table(
         from ..._errors import warn
 
         warn(f"{os.fspath(path)}: {note}")
-    return Table(arrays, np.array([row.line for row in grid.rows]), grid.names, grid.aliases)
+    return Table(
+        arrays, np.array([row.line for row in grid.rows]), grid.names, grid.aliases
+    )
 
 
 def _grid(data: bytes, sheet: str | None, encoding: str | None) -> Grid:
@@ -62,7 +64,9 @@ def _grid(data: bytes, sheet: str | None, encoding: str | None) -> Grid:
     if data.startswith(b"PK\x03\x04"):
         return read_workbook(data, sheet)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("it is an xls or an encrypted workbook. Save it as plain xlsx.")
+        raise ValueError(
+            "it is an xls or an encrypted workbook. Save it as plain xlsx."
+        )
     if sheet is not None:
         raise ValueError("it is not a workbook, so it has no sheets.")
     notes = []
@@ -70,7 +74,9 @@ def _grid(data: bytes, sheet: str | None, encoding: str | None) -> Grid:
         text = decode(data, encoding)
     except UnicodeError as error:
         if encoding is not None:
-            raise ValueError(f"it is not in the encoding {encoding}: {error}.") from None
+            raise ValueError(
+                f"it is not in the encoding {encoding}: {error}."
+            ) from None
         text = decode(data.decode("cp1252", "replace").encode())
         notes.append(
             "it is not Unicode, so it is read as Windows-1252. If names look wrong, "

@@ -35,7 +35,9 @@ def find_column(name: str, names: Sequence[str], aliases: Mapping[str, str]) -> 
         lambda header: header == name,
         lambda header: _tidy(header) == _tidy(name),
         lambda header: _bare(header) == _tidy(name),
-        lambda header: _loose(_tidy(name)) in (_loose(_tidy(header)), _loose(_bare(header))),
+        lambda header: (
+            _loose(_tidy(name)) in (_loose(_tidy(header)), _loose(_bare(header)))
+        ),
     ):
         found = sorted({headers[header] for header in headers if matches(header)})
         if len(found) == 1:

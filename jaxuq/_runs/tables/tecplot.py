@@ -26,7 +26,9 @@ def read_tecplot(text: str) -> Grid:
             found = _NAME.findall(header.partition("=")[2])
             declared = ["".join(groups).strip() for groups in found]
             if names and declared != names:
-                raise ValueError(f"row {line} declares other variables. Split the file.")
+                raise ValueError(
+                    f"row {line} declares other variables. Split the file."
+                )
             names = declared
         if not data:
             continue
@@ -63,7 +65,9 @@ def _records(text: str) -> list[tuple[str, int, str, list[Row]]]:
         else:
             records[-1] = (kind, start, f"{header} {content}", data)
             if kind == "zone" and "=" not in content:
-                raise ValueError(f"row {line}: {content[:40]!r} is not a row of numbers.")
+                raise ValueError(
+                    f"row {line}: {content[:40]!r} is not a row of numbers."
+                )
     return records
 
 
@@ -71,11 +75,15 @@ def _is_value(word: str) -> bool:
     return is_number(word) or placeholder(word) is not None
 
 
-def _points(data: list[Row], settings: dict[str, str], width: int, line: int) -> list[Row]:
+def _points(
+    data: list[Row], settings: dict[str, str], width: int, line: int
+) -> list[Row]:
     packing = settings.get("DATAPACKING", settings.get("F", "POINT")).upper()
     ordered = settings.get("ZONETYPE", "ORDERED").upper() == "ORDERED"
     if not ordered or packing.startswith("FE") or "VARSHARELIST" in settings:
-        raise ValueError(f"row {line}: only ordered zones that share no variables are read.")
+        raise ValueError(
+            f"row {line}: only ordered zones that share no variables are read."
+        )
     sizes = [settings[key] for key in "IJK" if key in settings]
     if not all(size.isdecimal() for size in sizes):
         raise ValueError(f"row {line}: I, J and K must be whole numbers.")

@@ -30,7 +30,8 @@ def read_workbook(data: bytes, sheet: str | None) -> Grid:
         _require_calculated(rows, _sheets(data, formulas=True)[title])
     grid = frame(rows)
     # Numbers kept as text came from some other program, with either decimal mark.
-    grid.point = not any("," in str(c) and is_number(c) for r in rows for c in r.cells)
+    if any("," in str(cell) and is_number(cell) for row in rows for cell in row.cells):
+        grid.mark = None
     return grid
 
 
