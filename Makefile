@@ -21,6 +21,7 @@ lint: $(VENV)/.dev
 
 benchmark: $(VENV)/.benchmark
 	$(RUN) examples/benchmarks/sampling.py $(ARGS)
+	$(RUN) examples/benchmarks/command_line.py $(ARGS)
 
 $(VENV)/.base: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxuq needs Python 3.11 or later. Name one with: make PYTHON=python3.12")'

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import threading
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from pathlib import Path
@@ -43,7 +44,7 @@ class Campaign:
         points = [point_key(*point) for point in zip(x, sizes, strict=True)]
         records = {p: self.store.finished(p) or self.failures.get(p) for p in points}
         rows = {p: row for row, p in enumerate(points) if records[p] is None}
-        working = any(r and not r.failure for r in records.values())
+        working = proven = any(r and not r.failure for r in records.values())
         if self.store.stale and not (working or self.made):
             say(
                 f"The solver has changed, so {self.store.stale} stored runs are not used."
@@ -67,6 +68,9 @@ class Campaign:
                     self.failures[points[row]] = outcome
                 working = working or not outcome.failure
                 advance(1)
+        if working and not proven and None in records.values():
+            # Quick failures stopped the study before a slower run proved the solver.
+            return self.solve(design)
         skipped = Record(None, "not started")
         return Ledger(
             design,
@@ -122,15 +126,17 @@ def open_campaign(
 
 @contextlib.contextmanager
 def _threads(jobs: int) -> Iterator[Executor]:
-    with ThreadPoolExecutor(jobs) as pool:
-        try:
-            yield pool
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-            # A thread may be just about to start its program.
-            while any(thread.is_alive() for thread in pool._threads):
-                end_programs()
-                next(iter(pool._threads)).join(0.05)
+    pool = ThreadPoolExecutor(jobs)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        closing = threading.Thread(target=pool.shutdown)
+        closing.start()
+        # Repeatedly, since a thread may be just about to start its program.
+        while closing.is_alive():
+            end_programs()
+            closing.join(0.05)
 
 
 @contextlib.contextmanager

@@ -3,9 +3,11 @@
 import base64
 import datetime
 import io
+import os
 import platform
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata, resources
 from typing import Any
 
@@ -18,8 +20,8 @@ from matplotlib.figure import Figure
 from .. import __version__, plots
 from .._sampling.propagate import propagate
 from .._sampling.sobol import Sobol
-from .._sensitivity.local import local_sensitivity
-from .._sensitivity.sobol import sobol_indices
+from .._sensitivity.local import LocalSensitivity, local_sensitivity
+from .._sensitivity.sobol import SobolIndices, sobol_indices
 from .._surrogates.gaussian_process import has_meshes
 from ..plots._axes import plain
 from .answer import Answer
@@ -36,7 +38,26 @@ def report(answer: Answer) -> str:
     failure, surface = study.document.failure, result.surrogate
     output = failure.output + (f" [{failure.unit}]" if failure.unit else "")
     label, meshed = plain(output), has_meshes(surface.runs)
-    spread = propagate(surface, result.inputs, method=Sobol(_SAMPLES), key=study.key)
+    # Compiling and running release the interpreter's lock, so these overlap.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+        curving = pool.submit(result.curve)
+        ranking = pool.submit(_sensitivity, answer)
+        sampler, key = Sobol(_SAMPLES), study.key
+        spread = propagate(surface, result.inputs, method=sampler, key=key)
+        convergence = meshed and _figure(
+            lambda ax: plots.convergence(result, ax=ax).set_ylabel(label)
+        )
+        fit = surface.diagnostics
+    curve, sensitivity = curving.result(), ranking.result()
+
+    def against_limit(ax: Axes) -> None:
+        ax.plot(curve.thresholds, np.where(curve.value > 0, curve.value, np.nan))
+        ax.fill_between(curve.thresholds, *curve.interval, alpha=0.25, lw=0)
+        limit: Any = result.above if result.below is None else result.below
+        ax.axvline(limit, color="tab:red")
+        ax.set(xlabel=f"limit on {label}", ylabel="failure probability", yscale="log")
+        ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-3 * curve.interval[1].min()))
+        ax.grid(alpha=0.25)
 
     def distribution(ax: Axes) -> None:
         counts, edges = map(np.asarray, spread.histogram(80))
@@ -49,13 +70,13 @@ def report(answer: Answer) -> str:
 
     figures = {
         "budget": _figure(lambda ax: plots.budget(result, ax=ax), 1.7),
-        "curve": _figure(
-            lambda ax: plots.failure_curve(result, ax=ax).set_xlabel(
-                f"limit on {label}"
-            )
+        "curve": _figure(against_limit),
+        "convergence": convergence,
+        "sensitivity": isinstance(sensitivity, SobolIndices)
+        and _figure(
+            lambda ax: plots.sobol_indices(sensitivity, ax=ax),
+            1.2 + 0.4 * min(len(study.names), 20),
         ),
-        "convergence": meshed
-        and _figure(lambda ax: plots.convergence(result, ax=ax).set_ylabel(label)),
         "distribution": _figure(distribution),
         "residuals": _figure(
             lambda ax: plots.residuals(surface, ax=ax).set_xlabel(label)
@@ -80,8 +101,8 @@ def report(answer: Answer) -> str:
             _QUANTILES, np.asarray(spread.quantile(np.array(_QUANTILES))), strict=True
         ),
         failure_point=np.asarray(result.failure_point),
-        sensitivity=_sensitivity(answer) if spread.std > 0 else None,
-        fit=surface.diagnostics,
+        sensitivity=sensitivity and _ranked(sensitivity),
+        fit=fit,
         scatter=np.std(np.asarray(surface.runs.y)),
         columns=ledger.columns(),
         versions=_versions(),
@@ -105,21 +126,24 @@ def _figure(draw: Callable[[Axes], Any], height: float = 3.2) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(text.getvalue()).decode()
 
 
-def _sensitivity(answer: Answer) -> dict[str, Any]:
+def _sensitivity(answer: Answer) -> SobolIndices | LocalSensitivity | None:
     """Sobol indices; or for correlated inputs, which have none, the slopes at the mean."""
     surface, inputs = answer.result.surrogate, answer.result.inputs
     if inputs.correlation is not None:
-        local = local_sensitivity(surface, inputs)
-        columns, figure = (local.gradient, local.scaled), None
+        return local_sensitivity(surface, inputs)
+    try:
+        return sobol_indices(surface, inputs, method=Sobol(2**13), key=answer.study.key)
+    except ValueError:  # The output is constant.
+        return None
+
+
+def _ranked(found: SobolIndices | LocalSensitivity) -> list[tuple[Any, ...]]:
+    if isinstance(found, SobolIndices):
+        columns = found.first, found.total
     else:
-        indices = sobol_indices(
-            surface, inputs, method=Sobol(2**13), key=answer.study.key
-        )
-        columns = (indices.first, indices.total)
-        height = 1.2 + 0.4 * min(len(inputs), 20)
-        figure = _figure(lambda ax: plots.sobol_indices(indices, ax=ax), height)
-    rows = zip(inputs.names, *map(np.asarray, columns), strict=True)
-    return {"figure": figure, "rows": sorted(rows, key=lambda row: -abs(row[2]))}
+        columns = found.gradient, found.scaled
+    rows = zip(found.names, *map(np.asarray, columns), strict=True)
+    return sorted(rows, key=lambda row: -abs(row[2]))
 
 
 def _versions() -> dict[str, str]:

@@ -12,7 +12,7 @@ from typing import Any
 from .._errors import require
 from .._runs.command import CommandSolver, Output, placeholder_values, stamp
 from .._runs.fingerprint import digest, file_digest
-from .._runs.function import FunctionSolver, load_function, source_files
+from .._runs.function import FunctionSolver, load_function, loaded, source_digests
 from .._runs.placeholders import fill, used
 from .._runs.process import STDERR, STDOUT
 from .._runs.spelling import decode, nearest
@@ -289,11 +289,8 @@ def _function(study: Study, section: Solver, folder: Path) -> FunctionSolver:
         ) from None
     except ValueError:  # A compiled function may not say what it takes.
         pass
-    sources = [*source_files(home), *_files(home, section.files, folder).values()]
-    recipe = (
-        reference,
-        study.names,
-        section.version,
-        [file_digest(p) for p in sources],
-    )
-    return FunctionSolver(home, reference, outputs, digest(recipe), folder)
+    sources = source_digests(home)
+    data = [file_digest(path) for path in _files(home, section.files, folder).values()]
+    recipe = digest((reference, study.names, section.version, sources, data))
+    loaded[recipe] = function
+    return FunctionSolver(home, reference, outputs, sources, recipe, folder)

@@ -116,11 +116,24 @@ def start_jax() -> None:
     # Importing and tracing make millions of objects, and next to no cyclic garbage.
     gc.set_threshold(200_000)
     import jax
-    import platformdirs
 
     jax.config.update("jax_enable_x64", True)
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        _keep_compiled_code()
+    if jax.__version__.startswith("0.10.") and "XLA_FLAGS" not in os.environ:
+        # A command spends its time compiling, which the older code generator does twice
+        # as fast. Later versions abort on this flag, so no solver may inherit it.
+        os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+        try:
+            jax.devices()
+        finally:
+            del os.environ["XLA_FLAGS"]
+
+
+def _keep_compiled_code() -> None:
+    import jax
+    import platformdirs
+
     folder = platformdirs.user_cache_path("jaxuq") / "compiled"
     with contextlib.suppress(OSError):  # The cache only saves time.
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)

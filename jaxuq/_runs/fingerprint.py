@@ -142,7 +142,9 @@ def _members(item: Any) -> tuple[Any, Mapping[Any, Any]]:
     if type(item).__module__.partition(".")[0] in ("logging", "threading", "_io"):
         fields = {}
     kept = {k: v for k, v in fields.items() if private or not k.startswith("_")}
-    return getattr(item, "__name__", None), {"type": type(item), **kept}
+    # A compiled type shows its value only in its `repr`, unless that is an address.
+    shown = "" if kept or " at 0x" in (text := repr(item)) else text
+    return (getattr(item, "__name__", None), shown), {"type": type(item), **kept}
 
 
 def _function_members(function: types.FunctionType) -> tuple[Any, dict[str, Any]]:

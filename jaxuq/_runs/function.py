@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import importlib
 import multiprocessing
 import os
@@ -19,19 +18,21 @@ from typing import Any
 
 import numpy as np
 
-from .fingerprint import digest, is_installed
+from .fingerprint import digest, file_digest, is_installed
 from .spelling import nearest
 from .store import Record, point_key
 
 # For each study folder, the user's modules that its function imported.
 _imported: dict[Path, dict[str, Path]] = {}
+# The function of each recipe that this process has loaded.
+loaded: dict[str, Callable[..., Any]] = {}
+_loading = threading.Lock()
 
 
-@functools.lru_cache(maxsize=8)
-def load_function(home: Path, reference: str, version: str = "") -> Callable[..., Any]:
+def load_function(home: Path, reference: str) -> Callable[..., Any]:
     """The function that "file.py:name" or "module:name" means, seen from a folder.
 
-    A long-lived worker loads it again for each `version`, with the modules beside it.
+    The modules beside it are imported afresh, so a long-lived worker sees changes.
     """
     import jax
 
@@ -41,8 +42,8 @@ def load_function(home: Path, reference: str, version: str = "") -> Callable[...
     folder = path.parent if source.endswith(".py") else home
     if str(folder) not in sys.path:
         sys.path.insert(0, str(folder))
-    for loaded in _imported.pop(home, ()):
-        sys.modules.pop(loaded, None)
+    for key in _imported.pop(home, ()):
+        sys.modules.pop(key, None)
     importlib.invalidate_caches()
     before, writes = set(sys.modules), sys.dont_write_bytecode
     # Bytecode is dated to the second, so it could outlive a quick edit.
@@ -79,9 +80,9 @@ def _own_file(module: Any, *folders: Path) -> Path | None:
     return path if any(path.is_relative_to(f.resolve()) for f in folders) else None
 
 
-def source_files(home: Path) -> list[Path]:
-    """The user's own files that `load_function` last imported from a folder."""
-    return sorted(_imported.get(home, {}).values())
+def source_digests(home: Path) -> list[str]:
+    """A digest of each of the user's files that `load_function` last imported."""
+    return [file_digest(path) for path in sorted(_imported.get(home, {}).values())]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,6 +92,7 @@ class FunctionSolver:
     home: Path
     reference: str
     outputs: Sequence[str]
+    sources: Sequence[str]
     recipe: str
     folder: Path
 
@@ -102,7 +104,7 @@ class FunctionSolver:
     def __call__(self, x: Sequence[float], h: float | None = None) -> Record:
         start = time.perf_counter()
         try:
-            function = load_function(self.home, self.reference, self.recipe)
+            function = self._function()
             start = time.perf_counter()
             y = self._values(function(np.array(x), *([] if h is None else [h])))
         except (Exception, SystemExit) as error:
@@ -113,6 +115,17 @@ class FunctionSolver:
             failure = f"{type(error).__name__}: {error}".splitlines()[0][:300]
             return Record(None, failure, str(log), time.perf_counter() - start)
         return Record(y, None, None, time.perf_counter() - start)
+
+    def _function(self) -> Callable[..., Any]:
+        with _loading:
+            if self.recipe not in loaded:
+                function = load_function(self.home, self.reference)
+                if source_digests(self.home) != self.sources:
+                    raise ValueError(
+                        f"{self.reference} was changed while the study ran"
+                    )
+                loaded[self.recipe] = function
+            return loaded[self.recipe]
 
     def _values(self, result: Any) -> list[float]:
         if isinstance(result, Mapping):

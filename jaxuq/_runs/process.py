@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -12,7 +13,8 @@ import psutil
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 _GRACE_SECONDS = 2.0
-_running: set[subprocess.Popen[bytes]] = set()
+# Each program that is running, and whether it has been told to end.
+_running: dict[subprocess.Popen[bytes], bool] = {}
 
 
 def run_program(
@@ -31,15 +33,9 @@ def run_program(
             )
         except OSError as error:
             return f"{command[0]} could not start: {error.strerror}"
-    late = threading.Event()
-
-    def expire() -> None:
-        late.set()
-        _end(process)
-
     # A timer, because waiting with a timeout polls, which would slow short runs.
-    timer = threading.Timer(min(timeout or 1e6, 1e9), expire)
-    _running.add(process)
+    timer = threading.Timer(min(timeout or 0, 1e9), _end, [process])
+    _running[process], start = False, time.monotonic()
     try:
         with _watchdog(process.pid):
             if timeout is not None:
@@ -49,11 +45,14 @@ def run_program(
         _end(process)
         raise
     finally:
-        _running.discard(process)
         timer.cancel()
-    if late.is_set():
-        timer.join()
-        return f"timed out after {timeout:g} s"
+        ended = _running.pop(process)
+    # A program may exit with 0 when told to end, but its output is not final.
+    if ended:
+        if timer.is_alive():
+            timer.join()
+        late = timeout is not None and time.monotonic() - start >= timeout
+        return f"timed out after {timeout:g} s" if late else "interrupted"
     if code:
         _signal_group(process, "SIGKILL")
         return f"ended by signal {-code}" if code < 0 else f"exit code {code}"
@@ -77,6 +76,8 @@ def _signal_group(process: subprocess.Popen[bytes], name: str) -> None:
 
 def _end(process: subprocess.Popen[bytes]) -> None:
     """Ask first, so that a launcher such as mpirun can end its remote processes."""
+    if process in _running:
+        _running[process] = True
     family = []
     with contextlib.suppress(psutil.Error):
         parent = psutil.Process(process.pid)

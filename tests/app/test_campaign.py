@@ -95,13 +95,24 @@ def test_a_solver_that_never_works_is_given_up(project):
     assert len(project.calls) == 5
 
 
+def test_quick_failures_do_not_stop_a_slow_solver(project):
+    project.write(
+        "hook",
+        "n=$(wc -l < calls); [ $n -le 6 ] && [ $1$4 != 8.00.4 ] && exit 1\n"
+        "[ $n -le 9 ] && sleep 0.3",
+    )
+    assert all("exit code" in line for line in project.solve(jobs=2).failures())
+
+
 @pytest.mark.parametrize(
     ("number", "jobs", "code"),
     [(signal.SIGINT, 2, 130), (signal.SIGTERM, 1, 130), (9, 2, -9)],
 )
 def test_a_killed_study_repeats_only_the_runs_in_flight(project, number, jobs, code):
     project.write(
-        "hook", "[ $(wc -l < calls) -gt 12 ] && { sleep 99 & echo $! >> pids; wait; }"
+        "hook",
+        "trap 'echo y = 0; exit 0' TERM\n"
+        "[ $(wc -l < calls) -gt 12 ] && { sleep 99 & echo $! >> pids; wait; }",
     )
     pids = project.home / "pids"
     with project.start("run", "study.toml", "--jobs", jobs) as process:
