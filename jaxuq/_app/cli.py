@@ -29,7 +29,7 @@ StudyFile = Annotated[Path, Argument(metavar="STUDY", help="A TOML study file.")
 TableFile = Annotated[Path, Argument(metavar="TABLE", help="CSV, xlsx or solver text.")]
 Out = Annotated[
     Path | None,
-    Option(metavar="DIR", help="The results folder; STUDY-results beside the study."),
+    Option(metavar="DIR", help="The results folder. Default: beside the study."),
 ]
 Jobs = Annotated[
     int, Option(min=1, max=1024, metavar="N", help="Runs to make at once.")
@@ -140,7 +140,7 @@ def run(
             min=1,
             max=2000,
             metavar="N",
-            help="Add runs up to N in all; twice the design.",
+            help="Add runs, up to N in all.",
         ),
     ] = None,
     strict: Strict = False,
@@ -228,7 +228,7 @@ def suggest(
     table: Annotated[
         Path | None,
         Argument(
-            metavar="[TABLE]", help="The finished runs; those of the last jaxuq run."
+            metavar="[TABLE]", help="Default: the runs of the last jaxuq run."
         ),
     ] = None,
     count: Annotated[

@@ -289,7 +289,7 @@ def _function(study: Study, section: Solver, folder: Path) -> FunctionSolver:
         ) from None
     except ValueError:  # A compiled function may not say what it takes.
         pass
-    sources = source_digests(home)
+    sources = source_digests()
     data = [file_digest(path) for path in _files(home, section.files, folder).values()]
     recipe = digest((reference, study.names, section.version, sources, data))
     loaded[recipe] = function

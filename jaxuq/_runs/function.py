@@ -22,8 +22,8 @@ from .fingerprint import digest, file_digest, is_installed
 from .spelling import nearest
 from .store import Record, point_key
 
-# For each study folder, the user's modules that its function imported.
-_imported: dict[Path, dict[str, Path]] = {}
+# The file of each of the user's modules that the last function imported.
+_imported: dict[str, Path] = {}
 # The function of each recipe that this process has loaded.
 loaded: dict[str, Callable[..., Any]] = {}
 _loading = threading.Lock()
@@ -40,10 +40,9 @@ def load_function(home: Path, reference: str) -> Callable[..., Any]:
     source, _, name = reference.rpartition(":")
     path = home / source
     folder = path.parent if source.endswith(".py") else home
-    if str(folder) not in sys.path:
-        sys.path.insert(0, str(folder))
-    for key in _imported.pop(home, ()):
-        sys.modules.pop(key, None)
+    sys.path[:] = dict.fromkeys([str(folder), *sys.path])
+    while _imported:
+        sys.modules.pop(_imported.popitem()[0], None)
     importlib.invalidate_caches()
     before, writes = set(sys.modules), sys.dont_write_bytecode
     # Bytecode is dated to the second, so it could outlive a quick edit.
@@ -59,11 +58,13 @@ def load_function(home: Path, reference: str) -> Callable[..., Any]:
     finally:
         sys.dont_write_bytecode = writes
     new = {key: sys.modules[key] for key in set(sys.modules) - before}
-    _imported[home] = {
-        key: file
-        for key, each in new.items()
-        if (file := _own_file(each, home, folder))
-    }
+    _imported.update(
+        {
+            key: file
+            for key, each in new.items()
+            if (file := _own_file(each, home, folder))
+        }
+    )
     if not callable(function := getattr(module, name, None)):
         choices = [k for k, v in vars(module).items() if callable(v) and k[0] != "_"]
         raise LookupError(
@@ -80,9 +81,9 @@ def _own_file(module: Any, *folders: Path) -> Path | None:
     return path if any(path.is_relative_to(f.resolve()) for f in folders) else None
 
 
-def source_digests(home: Path) -> list[str]:
+def source_digests() -> list[str]:
     """A digest of each of the user's files that `load_function` last imported."""
-    return [file_digest(path) for path in sorted(_imported.get(home, {}).values())]
+    return [file_digest(path) for path in sorted(_imported.values())]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,7 +121,7 @@ class FunctionSolver:
         with _loading:
             if self.recipe not in loaded:
                 function = load_function(self.home, self.reference)
-                if source_digests(self.home) != self.sources:
+                if source_digests() != self.sources:
                     raise ValueError(
                         f"{self.reference} was changed while the study ran"
                     )
