@@ -227,9 +227,7 @@ def suggest(
     study: StudyFile,
     table: Annotated[
         Path | None,
-        Argument(
-            metavar="[TABLE]", help="Default: the runs of the last jaxuq run."
-        ),
+        Argument(metavar="[TABLE]", help="Default: the runs of the last jaxuq run."),
     ] = None,
     count: Annotated[
         int, Option("--count", "-n", min=1, max=100, metavar="N", help="How many runs.")

@@ -173,6 +173,7 @@ def test_whole_studies(project, root):
     )
     assert (again["trusted"], again["runs"]["failed"]) == (False, [27])
     assert "near failure" in again["verdict"]
+    assert "Trust this" not in again["verdict"]
     assert "row 27" in err
 
     page = Page(rendered(project.home / again["report"], project.home / "profile"))

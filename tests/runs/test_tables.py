@@ -113,6 +113,8 @@ def test_vectors_text_and_zones(read):
     table = read(FORMS["openfoam"])
     assert list(table) == ["h", "solver", "U_x", "U_y", "U_z", "y"]
     assert (table["solver"][0], table["U_z"][0]) == ("GAMG", 3)
+    assert read("# Probe 0 (0 0 0)\n# Time 0 1\n5 6 7\n")["1"] == 7
+    assert len(read("# Time forces(p v)\n1 ((1 2 3) (4 5 6))\n")) == 7
     assert read("# t (a_x a_y)\n1 (2 3)\n")["a_y"] == 3
     zones = read('variables="h"\nzone t="a, b"\n1\n2\nzone t="a, b"\n3\nzone\n4\n')[
         "zone"
@@ -125,6 +127,7 @@ def test_vectors_text_and_zones(read):
     [
         ("h y\n1 ********\n2 5\n", "row 2, column 'y'.*NaN", [np.nan, 5]),
         ("y,h\n#N/A,1\n5,2\n", "row 2, column 'y'.*NaN", [np.nan, 5]),
+        ("Author,Ann\nh,y\n1,4\n", "row 2 is taken for the header", [4]),
         ("h,y\n1,4\n#2,5\n", "row 3 is marked as a comment", [4]),
         ("h,y\n1,4\n2,5\nExported today\n", "row 4 is taken for a footer", [4, 5]),
         ("n,y\na,4\nb,5\nTotal,9\n", "row 4 is taken for a footer", [4, 5]),
@@ -141,6 +144,9 @@ def test_nothing_is_assumed_in_silence(read, content, words, y):
 def test_a_failed_first_run_is_not_a_header(read):
     table = read("name,h,y\na,1,\nb,2,5\nc,3,NaN\n")
     assert_array_equal(table["y"], [np.nan, 5, np.nan])
+    for first in ("A,n/a", "A,"):
+        assert_array_equal(read(f"name,y\n{first}\nB,2\nC,3\n")["y"], [np.nan, 2, 3])
+    assert_array_equal(read("name,x,y\nA,1,1\nB,2,2\n")["y"], [1, 2])
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from .cells import LOST, Cell, Grid, Row, is_number
 from .frame import SAMPLE, NoHeader, frame
 
-_TOKEN = re.compile(r'"[^"]*"|\((?:[^()]|\([^()]*\))*\)(?=\s|$)|\S+')
+_TOKEN = re.compile(r'"[^"]*"|\w*\((?:[^()]|\([^()]*\))*\)(?=\s|$)|\S+')
 _RULE = re.compile(r"[-=+|: \t]*[-=]{3}[-=+|: \t]*")
 _ANSYS_NAME = re.compile(r'\b(P\d+) - ([^,;\t\n"]+)')
 _BLANKS = " "
@@ -24,6 +24,9 @@ def read_delimited(text: str) -> Grid:
             comments[i + 1] = bare.lstrip("#%/").strip(" ")
         if i + 1 in comments or _RULE.fullmatch(bare) or (stated and i == 0):
             lines[i] = ""
+
+    if len(lines) > 2 and lines[2].startswith('("'):  # A Fluent report's two titles.
+        lines[:2] = "", ""
 
     errors = []
     for separator in [stated[1]] if stated else _separators(lines):
@@ -137,7 +140,7 @@ def _read(lines: list[str], comments: dict[int, str], separator: str) -> Grid:
     for line, text in comments.items():
         cells = _split_line(text, separator)
         like_data = len(cells) == len(grid.names) <= 2 * sum(map(is_number, cells))
-        if like_data and line >= grid.rows[0].line - 1:
+        if like_data and cells != grid.names and line >= grid.rows[0].line - 1:
             grid.notes.append(f"row {line} is marked as a comment and is left out.")
     return _with_components(grid)
 

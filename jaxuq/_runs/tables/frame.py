@@ -4,7 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from .cells import LOST, Cell, Grid, Row, is_number, placeholder
+from .cells import Cell, Grid, Row, is_number, placeholder
+
+Commented = Callable[[Row], Row | None]
 
 # The layout is judged from this many rows.
 SAMPLE = 500
@@ -51,59 +53,72 @@ def _covers(row: Row, numeric: list[int]) -> bool:
         len(row.cells) > numeric[-1]
         and all(cell != "" for cell in cells)
         and not any(is_number(_at(row, i)) for i in numeric)
-        and not (len(cells) > 1 and all(LOST.fullmatch(str(c)) for c in cells))
         and not all(_STARTS_AS_NUMBER.match(str(cell)) for cell in cells)
     )
 
 
-def _is_units(row: Row) -> bool:
-    return all(_UNIT.fullmatch(str(cell)) for cell in row.cells) and not any(
-        is_number(cell) and cell != "1" for cell in row.cells
+def _is_units(row: Row, numeric: list[int]) -> bool:
+    if set(row.cells) <= {"", "-"}:
+        return True
+    named = any(_at(row, i) not in ("", "-", "1") for i in numeric)
+    return named and all(_UNIT.fullmatch(str(cell)) for cell in row.cells)
+
+
+def _header(
+    rows: list[Row], numeric: list[int], commented: Commented, notes: list[str]
+) -> tuple[Row, list[Row]]:
+    """The row that names the columns, and the rows below it."""
+    counts = (sum(is_number(_at(row, i)) for i in numeric) for row in rows)
+    first = next(
+        (k for k, n in enumerate(counts) if 2 * n > len(numeric)), len(rows) - 1
+    )
+    width = sum(cell != "" for cell in rows[first].cells)
+    # A lone cell over several is a title, or a header that has another separator.
+    above = [
+        k
+        for k, row in enumerate(rows[:first])
+        if len(row.cells) >= min(2, width) and _covers(row, numeric)
+    ]
+    comment = commented(rows[0])
+    if comment and not (
+        len(comment.cells) > max(numeric[-1], min(2, width) - 1)
+        and not is_number(comment.cells[0])
+    ):
+        comment = None
+    # Units, and runs that failed, also put text over the numbers.
+    while len(above) + bool(comment) > 1:
+        row = rows[above[-1]]
+        failed = all(placeholder(_at(row, i)) is not None for i in numeric)
+        if not (failed or (above[-1] - 1 in above and _is_units(row, numeric))):
+            break
+        above.pop()
+    if above:
+        k = above[-1]
+        if k - 1 in above and rows[k - 1].line == rows[k].line - 1:
+            notes.append(
+                f"row {rows[k].line} is taken for the header, and the row above it for "
+                "a title."
+            )
+        return rows[k], rows[k + 1 :]
+    if comment:
+        return comment, rows
+    raise NoHeader(
+        f"row {rows[first].line} has {width} values, but no row above it names them "
+        "all. Give each column a name in one header row."
     )
 
 
-def frame(
-    rows: Sequence[Row], commented: Callable[[Row], Row | None] = lambda _: None
-) -> Grid:
+def frame(rows: Sequence[Row], commented: Commented = lambda _: None) -> Grid:
     """The table among the rows. `commented` gives the comment above a row, as cells."""
     rows = [row for row in rows if any(cell != "" for cell in row.cells)]
     numeric = _numeric_columns(rows[:SAMPLE])
     if not numeric:
         raise NoHeader("it holds no rows of numbers.")
-    first = next(
-        (
-            k
-            for k, row in enumerate(rows)
-            if 2 * sum(is_number(_at(row, i)) for i in numeric) > len(numeric)
-        ),
-        len(rows) - 1,
-    )
-    # A lone cell over several is a title, or a header that has another separator.
-    least = min(2, sum(cell != "" for cell in rows[first].cells))
-    above = [
-        k
-        for k in range(first)
-        if len(rows[k].cells) >= least and _covers(rows[k], numeric)
-    ]
-    if len(above) > 1 and above[-2] == above[-1] - 1 and _is_units(rows[above[-1]]):
-        above.pop()
-    if above:
-        header, body = rows[above[-1]], list(rows[above[-1] + 1 :])
-    elif (
-        (comment := commented(rows[0]))
-        and len(comment.cells) >= least
-        and _covers(comment, numeric)
-    ):
-        header, body = comment, list(rows)
-    else:
-        count = sum(cell != "" for cell in rows[first].cells)
-        raise NoHeader(
-            f"row {rows[first].line} has {count} values, but no row above it names "
-            "them all. Give each column a name in one header row."
-        )
+    notes: list[str] = []
+    header, body = _header(rows, numeric, commented, notes)
     names = [" ".join(str(cell).split()) for cell in header.cells]
     repeats = [header.cells]
-    if len(body) > 1 and _is_units(body[0]) and set(body[0].cells) - {"", "1"}:
+    if len(body) > 1 and _is_units(body[0], numeric):
         repeats.append(body[0].cells)
         units = (str(_at(body[0], i)).strip("[]()") for i in range(len(names)))
         names = [
@@ -111,13 +126,10 @@ def frame(
             for i, (name, unit) in enumerate(zip(names, units, strict=True))
         ]
     body = [row for row in body if row.cells not in repeats]
-    notes = []
     while len(body) > 1 and _is_footer(body[-1], body[-2], numeric):
         last = body.pop()
-        text = " ".join(map(str, last.cells)).strip()
-        notes.append(
-            f"row {last.line} is taken for a footer and left out: {text[:60]!r}."
-        )
+        text = " ".join(map(str, last.cells)).strip()[:60]
+        notes.append(f"row {last.line} is taken for a footer and left out: {text!r}.")
     return _aligned(names, body, numeric, notes)
 
 
