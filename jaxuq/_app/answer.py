@@ -5,6 +5,7 @@ import textwrap
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from .._assess.assess import assess
 from .._assess.result import Assessment
@@ -88,6 +89,11 @@ class Answer:
         return "\n".join([headline, *figures, textwrap.fill(self.verdict, 88)])
 
 
+def quiet_blas(ledger: Ledger) -> threadpool_limits:
+    """One BLAS thread for a small study, where more would only spin and starve XLA's."""
+    return threadpool_limits(1 if len(ledger.records) <= 256 else None, "blas")
+
+
 def report_failures(ledger: Ledger) -> None:
     """Tell the user of each failed run."""
     lines = [line for line in ledger.failures() if not line.endswith(": not started")]
@@ -114,7 +120,8 @@ def find_answer(study: Study, ledger: Ledger) -> Answer:
     runs, inputs = usable_runs(study, ledger), study.inputs()
     confidence = study.document.analysis.confidence
     try:
-        result = assess(runs, inputs, confidence=confidence, **study.event)
+        with quiet_blas(ledger):
+            result = assess(runs, inputs, confidence=confidence, **study.event)
     except ValueError as error:
         if not ledger.failed:
             raise
@@ -130,14 +137,15 @@ def next_runs(study: Study, ledger: Ledger, count: int) -> Design:
     if mesh.sizes and ledger.design.h is not None:
         extra = [min(mesh.sizes) / 2] if mesh.extra_sizes is None else mesh.extra_sizes
         sizes = sorted({*mesh.sizes, *extra})
-    return suggest(
-        usable_runs(study, ledger),
-        study.inputs(),
-        n=count,
-        mesh_sizes=sizes,
-        cost=lambda h: h**-mesh.cost_power,
-        **study.event,
-    )
+    with quiet_blas(ledger):
+        return suggest(
+            usable_runs(study, ledger),
+            study.inputs(),
+            n=count,
+            mesh_sizes=sizes,
+            cost=lambda h: h**-mesh.cost_power,
+            **study.event,
+        )
 
 
 def refine(

@@ -1,5 +1,6 @@
 """The `jaxuq` command. Each command imports what it needs, so `--help` is quick."""
 
+import gc
 from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
@@ -59,7 +60,10 @@ Encoding = Annotated[
 
 def main() -> None:
     """Run the command line."""
-    app(prog_name="jaxuq")
+    try:
+        app(prog_name="jaxuq")
+    finally:
+        gc.freeze()  # Collecting JAX's objects would only delay the exit.
 
 
 def _version(asked: bool) -> None:
@@ -96,9 +100,11 @@ def _finish(
     fields = as_json(answer.fields() | {"report": str(out / "report.html")})
     show(fields if json else str(answer))
     write(out / "result.json", fields + "\n")
+    from .answer import quiet_blas
     from .report import report
 
-    write(out / "report.html", report(answer))
+    with quiet_blas(answer.ledger):
+        write(out / "report.html", report(answer))
     say(f"Wrote {out / 'report.html'}")
     if answer.ledger.failed:
         raise SystemExit(Exit.RUNS_MISSING)

@@ -18,6 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import __version__, plots
+from .._assess.result import Assessment, Curve
 from .._sampling.propagate import propagate
 from .._sampling.sobol import Sobol
 from .._sensitivity.local import LocalSensitivity, local_sensitivity
@@ -40,7 +41,7 @@ def report(answer: Answer) -> str:
     label, meshed = plain(output), has_meshes(surface.runs)
     # Compiling and running release the interpreter's lock, so these overlap.
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-        curving = pool.submit(result.curve)
+        curving = pool.submit(_curve, result)
         ranking = pool.submit(_sensitivity, answer)
         sampler, key = Sobol(_SAMPLES), study.key
         spread = propagate(surface, result.inputs, method=sampler, key=key)
@@ -51,7 +52,7 @@ def report(answer: Answer) -> str:
     curve, sensitivity = curving.result(), ranking.result()
 
     def against_limit(ax: Axes) -> None:
-        ax.plot(curve.thresholds, np.where(curve.value > 0, curve.value, np.nan))
+        ax.plot(curve.thresholds, np.where(curve.value > 0, curve.value, np.nan), "o-")
         ax.fill_between(curve.thresholds, *curve.interval, alpha=0.25, lw=0)
         limit: Any = result.above if result.below is None else result.below
         ax.axvline(limit, color="tab:red")
@@ -124,6 +125,24 @@ def _figure(draw: Callable[[Axes], Any], height: float = 3.2) -> str:
         draw(figure.subplots())
         figure.savefig(text, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(text.getvalue()).decode()
+
+
+def _curve(result: Assessment) -> Curve:
+    """The answer, and the answers at three other limits. Each costs a full sampling."""
+    given: Any = result.above if result.below is None else result.below
+    step = np.std(np.asarray(result.surrogate.runs.y)) / (
+        -4 if result.below is None else 4
+    )
+    others = result.curve(given + step * np.array([-1, 1, 2]))
+    thresholds, value, lower, upper = (
+        np.insert(column, 1, own)
+        for column, own in zip(
+            (others.thresholds, others.value, *others.interval),
+            (given, result.value, *result.interval),
+            strict=True,
+        )
+    )
+    return Curve(thresholds, value, (lower, upper))
 
 
 def _sensitivity(answer: Answer) -> SobolIndices | LocalSensitivity | None:
