@@ -70,13 +70,15 @@ def overhead(scratch: Path, counts: tuple[int, int], repeats: int) -> None:
         design = study.design()
 
         def solve() -> None:
-            with open_campaign(study, next(folders), 1, None) as campaign:
-                assert not campaign.solve(design).failed
+            # Equal totals, since a shorter timing is likelier to catch a quiet moment.
+            for _ in range(counts[1] // count):
+                with open_campaign(study, next(folders), 1, None) as campaign:
+                    assert not campaign.solve(design).failed
 
         return solve
 
     timings = race(*map(solving, counts), repeats=repeats)
-    few, many = (1e3 * t.warm / n for t, n in zip(timings, counts, strict=True))
+    few, many = (1e3 * timing.warm / counts[1] for timing in timings)
     print(
         f"\nOverhead for each run: {few:.2f} ms of {counts[0]}, {many:.2f} ms of "
         f"{counts[1]} {against(many / few, 1.25, at_most=True)}"
