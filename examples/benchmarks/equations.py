@@ -182,31 +182,108 @@ def _oscillator_exact(x: np.ndarray) -> np.ndarray:
     return x[0] * np.exp(-x[1]) * np.sin(x[2])
 
 
-# fmt: off
 EQUATIONS = [
     Equation("bar", (2e7, 3, 12), bar, _bar_exact, 2, (3, 5, 8, 14)),
-    Equation("bar, remeshed", (2e7, 3, 12), partial(bar, jitter=0.3), _bar_exact, 2, (4, 8, 14)),
+    Equation(
+        "bar, remeshed",
+        (2e7, 3, 12),
+        partial(bar, jitter=0.3),
+        _bar_exact,
+        2,
+        (4, 8, 14),
+    ),
     Equation("fin", (200, 4, 1.2), fin, _fin_exact, 2, (1, 2, 4)),
-    Equation("fin, remeshed", (200, 4, 1.2), partial(fin, jitter=0.4), _fin_exact, 2, (2, 3, 5)),
-    *(
-        Equation(f"growth, order {p}", (0.1, 3, 2), partial(logistic, order=p), _logistic_exact, p, cells)
-        for p, cells in {1: (4, 12, 40), 2: (2, 4, 10), 3: (1, 2, 4), 4: (1, 2, 3)}.items()
+    Equation(
+        "fin, remeshed",
+        (200, 4, 1.2),
+        partial(fin, jitter=0.4),
+        _fin_exact,
+        2,
+        (2, 3, 5),
     ),
     *(
-        Equation(f"oscillator, order {p}", (5, 0.5, 3), partial(oscillator, order=p), _oscillator_exact, p, cells)
+        Equation(
+            f"growth, order {p}",
+            (0.1, 3, 2),
+            partial(logistic, order=p),
+            _logistic_exact,
+            p,
+            cells,
+        )
+        for p, cells in {
+            1: (4, 12, 40),
+            2: (2, 4, 10),
+            3: (1, 2, 4),
+            4: (1, 2, 3),
+        }.items()
+    ),
+    *(
+        Equation(
+            f"oscillator, order {p}",
+            (5, 0.5, 3),
+            partial(oscillator, order=p),
+            _oscillator_exact,
+            p,
+            cells,
+        )
         for p, cells in {2: (3, 6, 12), 4: (1, 2, 4)}.items()
     ),
-    Equation("boundary layer, upwind", (1, 0.06, 3), partial(layer, upwind=True), layer_exact, 1, (4, 12, 40)),
-    Equation("boundary layer, central", (1, 0.06, 3), partial(layer, upwind=False), layer_exact, 2, (4, 8, 20)),
-    Equation("cusp", (4, 0.3, 1.5), cusp, lambda x: x[0] / (1 + x[1]) + np.expm1(x[2]) / x[2], 2, (2, 5, 16)),
-    Equation("crack tip", (3, 2, 4), crack, lambda x: x[0] * (2 / np.sqrt(x[1]) + x[2] / 3), 2, (4, 16, 64)),
-    Equation("2-D torsion", (5, 80, 1.6), torsion, torsion_exact, 2, (2, 4, 6)),
-    Equation("2-D torsion, remeshed", (5, 80, 1.6), partial(torsion, jitter=0.25), torsion_exact, 2, (3, 4, 6)),
     Equation(
-        "2-D membrane, order 4", (9, 2, 1.4), membrane,
-        lambda x: np.pi * np.sqrt(x[0] / x[1] * (1 + x[2] ** -2)), 4, (2, 3),
+        "boundary layer, upwind",
+        (1, 0.06, 3),
+        partial(layer, upwind=True),
+        layer_exact,
+        1,
+        (4, 12, 40),
+    ),
+    Equation(
+        "boundary layer, central",
+        (1, 0.06, 3),
+        partial(layer, upwind=False),
+        layer_exact,
+        2,
+        (4, 8, 20),
+    ),
+    Equation(
+        "cusp",
+        (4, 0.3, 1.5),
+        cusp,
+        lambda x: x[0] / (1 + x[1]) + np.expm1(x[2]) / x[2],
+        2,
+        (2, 5, 16),
+    ),
+    Equation(
+        "crack tip",
+        (3, 2, 4),
+        crack,
+        lambda x: x[0] * (2 / np.sqrt(x[1]) + x[2] / 3),
+        2,
+        (4, 16, 64),
+    ),
+    Equation("2-D torsion", (5, 80, 1.6), torsion, torsion_exact, 2, (2, 4, 6)),
+    Equation(
+        "2-D torsion, remeshed",
+        (5, 80, 1.6),
+        partial(torsion, jitter=0.25),
+        torsion_exact,
+        2,
+        (3, 4, 6),
+    ),
+    Equation(
+        "2-D membrane, order 4",
+        (9, 2, 1.4),
+        membrane,
+        lambda x: np.pi * np.sqrt(x[0] / x[1] * (1 + x[2] ** -2)),
+        4,
+        (2, 3),
     ),
     # The eigenvalue is Fox, Henrici and Moler's (1967).
-    Equation("2-D L-shape", (9, 2, 1), l_shape, lambda x: np.sqrt(9.6397238 * x[0] / x[1]) / x[2], 2, (2, 3, 5)),
+    Equation(
+        "2-D L-shape",
+        (9, 2, 1),
+        l_shape,
+        lambda x: np.sqrt(9.6397238 * x[0] / x[1]) / x[2],
+        2,
+        (2, 3, 5),
+    ),
 ]
-# fmt: on

@@ -35,7 +35,7 @@ def main() -> None:
         2 if arguments.quick else arguments.seeds,
     )
     print(
-        f"{'problem':<27}{'probability':>12}{'worst error':>13}{'held':>7}{'converged':>11}{'calls':>11}"
+        f"{'problem':<27}{'probability':>12}  worst error   held  converged      calls"
     )
     for name, model, inputs, truth in problems[:: 10 if arguments.quick else 1]:
         results = [

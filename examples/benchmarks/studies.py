@@ -106,7 +106,8 @@ def bar_probability(limit: float, accuracy: float) -> None:
         partial(compiled, key), partial(estimate, method, key), repeats=20
     )
     print(
-        f"\nP(f3 < {limit:g}) to {accuracy:.1%}: LineSampling({n}) is off by {ours.result / truth - 1:.3%}, and takes {1e3 * plain.warm:.2f} ms outside jit"
+        f"\nP(f3 < {limit:g}) to {accuracy:.1%}: LineSampling({n}) "
+        f"is off by {ours.result / truth - 1:.3%}, and takes {1e3 * plain.warm:.2f} ms outside jit"
     )
     for name, function in openturns_methods(limit, accuracy).items():
         (peer,) = race(function, repeats=1 if "importance" in name else 10)

@@ -23,7 +23,6 @@ from .._sampling.stages import tuned_jit
 from .._surrogates.basis import code
 from .._surrogates.gaussian_process import GaussianProcess, ProcessSurface
 from .._surrogates.gp_posterior import Posterior
-from .._surrogates.surrogate import fit
 
 REPLICATES = 16
 _SELECTED = 4096
@@ -115,8 +114,33 @@ def checked_event(
     # A surface for log |y| could never reach a limit near zero or beyond it.
     logarithm = all(limit * np.sign(y[0]) > 0.25 * np.abs(y).min() for limit in given)
     method = GaussianProcess(order, logarithm=logarithm)
-    surface = fit(method, Runs(runs.x, y, runs.h, names=runs.names or inputs.names))
-    return surface, below, above  # type: ignore[return-value]
+    runs = Runs(runs.x, y, runs.h, names=runs.names or inputs.names)
+    return method._fit(runs, _likely_failure(runs, inputs, given)), below, above
+
+
+def _likely_failure(runs: Runs, inputs: Inputs, limits: list[np.ndarray]) -> np.ndarray:
+    """The design point of a plane through the runs, in coded inputs and within their box."""
+    x, y = np.asarray(runs.x), np.asarray(runs.y)
+    mean, std = (
+        np.array([getattr(each, name) for each in inputs.distributions])
+        for name in ("mean", "std")
+    )
+    sizes = (
+        np.zeros(len(x)) if runs.h is None else np.asarray(runs.h) / np.min(runs.h) - 1
+    )
+    centre, _, *slopes = np.linalg.lstsq(
+        np.c_[np.ones(len(x)), sizes, (x - mean) / std], y
+    )[0]
+    correlation = (
+        np.eye(len(mean)) if inputs.correlation is None else inputs.correlation
+    )
+    direction = np.asarray(correlation) @ slopes
+    gap = min((limit - centre for limit in limits), key=abs)
+    with np.errstate(all="ignore"):
+        point = np.nan_to_num(
+            gap * direction / (direction @ slopes), posinf=0, neginf=0
+        )
+    return np.clip(code(mean + std * point, x.min(0), x.max(0)), -1, 1)
 
 
 class Cloud(NamedTuple):

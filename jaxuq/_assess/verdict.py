@@ -16,6 +16,8 @@ from .band import Band
 # An interval whose ends are within this factor is narrow enough to act on.
 NARROW = 2.0
 _FAR_OUTSIDE = 0.5
+# The prior holds no order below this, so slower data count as not converging.
+_SLOWEST_ORDER = 0.35
 
 
 class _Meshes(NamedTuple):
@@ -51,7 +53,8 @@ def _meshes(surface: ProcessSurface, point: np.ndarray) -> _Meshes:
             surface.posteriors, u, sizes[:3] / float(surface.mesh_scale)
         )
         steps = np.diff(np.asarray(values)) / np.diff(np.log(sizes[:3]))
-        diverge = bool(abs(steps[0]) >= abs(steps[1]))
+        slowest = (sizes[2] / sizes[0]) ** (_SLOWEST_ORDER / 2)
+        diverge = bool(slowest * abs(steps[0]) >= abs(steps[1]))
     return _Meshes(
         sizes, diverge, float(np.asarray(surface.posteriors.learned.order)[0])
     )
@@ -61,11 +64,15 @@ def verdict(surface: ProcessSurface, found: Band) -> tuple[str, bool]:
     """The verdict, and whether it is to trust the answer."""
     lower, upper = float(found.lower), float(found.upper)
     mesh_share, surrogate_share, _ = np.asarray(found.shares)
+    subject, interval = "the probability", "the interval"
+    if lower > 0.5:  # It is then the chance of survival that needs its digits.
+        lower, upper = 1 - upper, 1 - lower
+        subject, interval = "the chance of survival", "the interval of 1 - P"
     narrow = upper <= NARROW * lower
     span = (
-        f"the interval spans a factor of {upper / lower:.3g}"
+        f"{interval} spans a factor of {upper / lower:.3g}"
         if upper < 1000 * lower
-        else f"the probability could be anything up to {upper:.2g}"
+        else f"{subject} could be anything up to {upper:.2g}"
     )
     # Each doubt is a reason and a remedy.
     doubts: list[tuple[str, str]] = []
@@ -94,12 +101,18 @@ def verdict(surface: ProcessSurface, found: Band) -> tuple[str, bool]:
             elif stated is not None and abs(meshes.order / stated - 1) > 0.1:
                 notes.append(f"The runs do not confirm order {stated:g}.")
 
-    unreached = float(found.value) == 0 and upper < 1e-3
-    if unreached:
+    if float(found.value) == 1 and upper < 1e-3:
+        doubts.append(
+            (
+                "every point of the surface fails",
+                "Check the threshold's side and units.",
+            )
+        )
+    elif float(found.value) == 0 and upper < 1e-3:
         doubts.append(
             ("no failure was found on the surface", "Rely on the upper bound only.")
         )
-    elif float(found.overreach) > _FAR_OUTSIDE and lower < 0.99:
+    elif float(found.overreach) > _FAR_OUTSIDE:
         doubts.append(("failure lies well outside the range of the runs", more_runs))
     elif not narrow and not doubts:
         doubts.append(

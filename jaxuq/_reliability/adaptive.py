@@ -78,7 +78,7 @@ class Adaptive(RareEventMethod):
         pilot = sample(Mixture.plain(d), keys[0], jnp.asarray(first), 0.0)
         needed = (
             pilot.calls
-            * ((pilot.upper - pilot.lower) / (1.7 * self.rtol * pilot.value)) ** 2
+            * ((pilot.upper - pilot.lower) / (1.3 * self.rtol * pilot.value)) ** 2
         )
         common = (needed < min(self.max_calls / 2, _MOST_PLAIN)) | (pilot.value > 0.2)
         found = branch(

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._sampling.monte_carlo import normal_scores
 from .limit_state import REACH, Margin, with_slopes
 
 STARTS = 16
 _STEPS = 60
+_SCOUTS = 32
 _FRACTIONS = (1.0, 0.5, 0.2, 0.05, 0.01)
 
 
@@ -33,19 +35,40 @@ class DesignPoints(NamedTuple):
         return shares / shares.sum()
 
 
+def _with_scouts(margin: Margin, first: Array, key: Array) -> Array:
+    """Replace half of the starts by failures from a wide sample, if it has any.
+
+    A failure mode that is steep, or only in other units, is invisible from safe points.
+    """
+    (d, starts), count = first.shape, first.shape[1] // 2
+    scales = 1.5 + 2.5 * (jnp.arange(_SCOUTS * count) * 0.6180339887 % 1)
+    wide = jnp.clip(scales * normal_scores(key, d, len(scales)), -REACH, REACH)
+    values = lax.stop_gradient(margin(jnp.hstack([first[:, :1], wide])))
+    other_side = (values[1:] < 0) != (values[0] < 0)
+    rows = jnp.nonzero(other_side, size=count)[0]
+    scouts = jnp.where(
+        jnp.arange(count) < other_side.sum(), wide[:, rows], first[:, -count:]
+    )
+    return jnp.hstack([first[:, : starts - count], scouts])
+
+
 def find_design_points(
     margin: Margin, dimension: int, starts: int, key: Array
 ) -> DesignPoints:
     """Minimise |z| on the boundary, by Hasofer-Lind steps with a line search.
 
-    One search starts at the origin, and the others in opposite pairs around it. If none
-    reaches the boundary, their directions are still returned, all as distinct.
+    One search starts at the origin, and the others at failures or in opposite pairs. If
+    none reaches the boundary, their directions are still returned, all as distinct.
     """
     both = with_slopes(margin)
     tolerance = 30 * float(jnp.finfo(float).eps) ** 0.5
     pairs = jax.random.normal(key, (dimension, starts // 2))
     pairs *= jnp.linspace(4.5, 1.5, starts // 2) / jnp.linalg.norm(pairs, axis=0)
-    first = jnp.hstack([jnp.zeros((dimension, 1)), pairs, -pairs])[:, :starts]
+    opposite = jnp.stack([pairs, -pairs], axis=-1).reshape(dimension, -1)
+    first = jnp.hstack([jnp.zeros((dimension, 1)), opposite])[:, :starts]
+
+    if starts > 3:
+        first = _with_scouts(margin, first, jax.random.fold_in(key, 1))
 
     def norm(v: Array) -> Array:
         return jnp.linalg.norm(v, axis=0)
@@ -92,7 +115,9 @@ def find_design_points(
         (reached | ~reached.any())[rank],
     )
     repeats = jnp.tril(normal.T @ normal > 0.995, -1).any(axis=1)
-    calls = count * starts * (1 + len(_FRACTIONS))
+    calls = count * starts * (1 + len(_FRACTIONS)) + (starts > 3) * (
+        _SCOUTS * (starts // 2) + 1
+    )
     return DesignPoints(
         normal * distance,
         normal,

@@ -53,6 +53,10 @@ def derivative_carrier(
             weights != 0, points, points[:, jnp.argmax(jnp.abs(weights)), None]
         )
         change = jax.jvp(lambda each: batched(each)(points), (fixed,), tangents[:1])[1]
-        return jnp.zeros(()), change @ weights
+        # A parameter that only moves a jump has no path to the margin, yet must get NaN.
+        moved = sum(
+            t.sum() for t in jax.tree.leaves(tangents[0]) if eqx.is_inexact_array(t)
+        )
+        return jnp.zeros(()), change @ weights + 0 * weights.sum() * moved
 
     return carrier(leaves, lax.stop_gradient(data))

@@ -120,6 +120,8 @@ def weigh_failures(
         # Replicates can agree by luck, so allow for a few more failures of usual weight.
         usual = totals.square.sum() / jnp.where(total > 0, total, 1)
         half = jnp.hypot(student(REPLICATES, confidence) * error, rule_of_three * usual)
+        # Stopping when the interval first looks narrow favours samples that understate it.
+        half *= jnp.where(rtol > 0, 1.3, 1)
         return total / n, jnp.maximum(error, usual) / n, half / n
 
     def unfinished(state: tuple[_Totals, Array]) -> Array:

@@ -23,6 +23,7 @@ from .limit_state import (
     Trouble,
     flag,
     log_normal_interval,
+    with_slopes,
 )
 from .lines import Lines, integrate_lines
 
@@ -67,6 +68,7 @@ class _Sweep(NamedTuple):
     feet: Array
     directions: Array
     weights: Array
+    whole_moment: Array  # The integral of c over the part of each line that counts.
     lines: Lines
 
     @property
@@ -76,15 +78,30 @@ class _Sweep(NamedTuple):
         return points.reshape(len(points), -1)
 
     @property
-    def terms(self) -> Array:
-        """Each line's part of the probability."""
-        return self.lines.probability * self.weights
+    def likely(self) -> Array:
+        """Whether failure is the rule. It is then the safe side that the lines measure."""
+        return self.lines.probability.sum() > self.lines.safe.sum()
 
     @property
-    def std_error(self) -> Array:
-        totals = self.terms.reshape(REPLICATES, -1).sum(1)
-        size = jnp.maximum(jnp.abs(totals).max(), 1e-37)
-        return size * jnp.std(totals / size, ddof=1) * REPLICATES**0.5
+    def terms(self) -> Array:
+        """Each line's part of the probability of the rarer side."""
+        return (
+            jnp.where(self.likely, self.lines.safe, self.lines.probability)
+            * self.weights
+        )
+
+    @property
+    def value(self) -> Array:
+        return jnp.clip(
+            jnp.where(self.likely, 1 - self.terms.sum(), self.terms.sum()), 0, 1
+        )
+
+
+def _std_error(terms: Array) -> Array:
+    """The standard error of a sum over the lines, which run along the last axis."""
+    totals = terms.reshape(*terms.shape[:-1], REPLICATES, -1).sum(-1)
+    size = jnp.maximum(jnp.abs(totals).max(), 1e-37)
+    return size * jnp.std(totals / size, axis=-1, ddof=1) * REPLICATES**0.5
 
 
 def _sweep(margin: Margin, found: DesignPoints, n: int, key: Array) -> _Sweep:
@@ -111,17 +128,37 @@ def _sweep(margin: Margin, found: DesignPoints, n: int, key: Array) -> _Sweep:
     )
     lines = lax.map(lambda each: integrate_lines(margin, *each), arguments)
     lines = jax.tree.map(lambda x: lax.collapse(jnp.moveaxis(x, 0, -2), -2), lines)
-    return _Sweep(feet, directions, 1 / (n * shares[chosen]), lines)
+    return _Sweep(
+        feet,
+        directions,
+        1 / (n * shares[chosen]),
+        jax.scipy.stats.norm.pdf(start),
+        lines,
+    )
 
 
 def _boundary(margin: Margin, sweep: _Sweep) -> Boundary:
+    """The roots and their weights, which are NaN if the model jumps anywhere that matters.
+
+    The motion of a jump is hidden from autodiff. One that the lines cross shows as a root
+    that is not a zero. One that runs along them shows in a shift of the scores, whose
+    effect on the probability is also the mean of z over the failures.
+    """
     points, density = sweep.points, sweep.lines.density * sweep.weights
-    along = jnp.tile(sweep.directions, len(density))
-    slopes = jnp.abs(jax.jvp(margin, (points,), (along,))[1])
-    weights = jnp.where(density.ravel() > 0, -density.ravel() / slopes, 0)
-    # The motion of a jump is hidden from autodiff, so then there is no gradient to give.
-    hidden = sweep.lines.unknown @ sweep.weights > 0.01 * density.sum() + 1e-37
-    return Boundary(points, jnp.where(hidden, jnp.nan, weights))
+    slopes = with_slopes(margin)(points)[1].reshape(-1, *density.shape)
+    slopes = jnp.where(density > 0, slopes, 0)
+    along = jnp.abs(jnp.sum(slopes * sweep.directions[:, None], axis=0))
+    weights = jnp.where(density > 0, -density / along, 0)
+    crossed = sweep.lines.unknown @ sweep.weights > 0.01 * density.sum() + 1e-37
+
+    sign = jnp.where(sweep.likely, -1, 1)
+    # The safe side's moment is the whole line's less the failing part's.
+    moment = (sweep.lines.moment - sweep.likely * sweep.whole_moment) * sweep.weights
+    shift = sign * sweep.feet * sweep.terms + sweep.directions * moment
+    gap = shift - jnp.sum(weights * slopes, axis=1)
+    slack = 7 * _std_error(gap) + 0.02 * density.sum() + 1e-15
+    hidden = crossed | jnp.any(jnp.abs(gap.sum(axis=1)) > slack)
+    return Boundary(points, jnp.where(hidden, jnp.nan, weights.ravel()))
 
 
 @tuned_jit
@@ -134,20 +171,24 @@ def _line_sampling(
     )
     sweep = _sweep(limit.margin(), found, method.n, place)
     lines, terms = sweep.lines, sweep.terms
-    value = jnp.clip(terms.sum(), 0, 1)
+    value, rare = sweep.value, jnp.clip(terms.sum(), 0, 1)
     # The roots are only so exact, even if every line agrees.
-    error = jnp.hypot(sweep.std_error, max(1e-7, 1e3 * jnp.finfo(float).eps) * value)
-    lower, upper = log_normal_interval(value, student(REPLICATES, confidence) * error)
-    unsure = lines.unsure @ sweep.weights
-    # With no failure on any line, only the share of lines that fail is bounded.
+    error = jnp.hypot(_std_error(terms), max(1e-7, 1e3 * jnp.finfo(float).eps) * rare)
+    lower, upper = log_normal_interval(rare, student(REPLICATES, confidence) * error)
+    # If no line crosses, only the share of lines that might is bounded.
     upper = jnp.where(
-        value > 0, upper, -jnp.expm1(jnp.log((1 - confidence) / 2) / method.n)
+        rare > 0, upper, -jnp.expm1(jnp.log((1 - confidence) / 2) / method.n)
     )
+    lower, upper = (
+        jnp.where(sweep.likely, 1 - upper, lower),
+        jnp.where(sweep.likely, 1 - lower, upper),
+    )
+    unsure = lines.unsure @ sweep.weights
     trouble = (
         flag(value == 0, Trouble.NO_FAILURES)
         | flag(unsure > 1e-4 * value, Trouble.NAN)
         | flag(
-            jnp.abs(terms).max() > max(0.1, 8 / method.n) * value,
+            jnp.abs(terms).max() > max(0.1, 8 / method.n) * rare,
             Trouble.UNEVEN_WEIGHTS,
         )
     )
@@ -176,9 +217,9 @@ def differentiable(limit: LimitState, outcome: Outcome, key: Array) -> Outcome:
         found = find_design_points(margin, limit.dimension, STARTS, search)
         sweep = _sweep(margin, found, _GRADIENT_LINES, place)
         points, weights = _boundary(margin, sweep)
-        slack = 5 * jnp.hypot(error, sweep.std_error) + 0.02 * value
-        agrees = (jnp.abs(sweep.terms.sum() - value) <= slack) & (
-            sweep.std_error <= 0.1 * value + error
+        slack = 5 * jnp.hypot(error, _std_error(sweep.terms)) + 0.02 * value
+        agrees = (jnp.abs(sweep.value - value) <= slack) & (
+            _std_error(sweep.terms) <= 0.1 * value + error
         )
         return Boundary(points, jnp.where(agrees, weights, jnp.nan))
 

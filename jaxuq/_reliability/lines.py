@@ -20,6 +20,8 @@ class Lines(NamedTuple):
     """What k lines found. The root arrays have shape (ROOTS, k)."""
 
     probability: Array
+    safe: Array  # The probability of the rest of the line.
+    moment: Array  # The integral of c over the failing part.
     unsure: Array  # The part of it where the model gave NaN.
     nan_count: Array
     roots: Array
@@ -38,7 +40,8 @@ def _refine(
     small = max(1e-9, 300 * float(jnp.finfo(a.dtype).eps))
     # The nearer end sets the scale, since the other may be huge for a steep margin.
     size = jnp.minimum(abs(at_a), abs(at_b))
-    size = jnp.minimum(abs(at_b - at_a), jnp.where(size > 0, 1e4 * size, jnp.inf))
+    rise = abs(at_b - at_a)
+    size = jnp.where(size > 1e-18 * rise, jnp.minimum(rise, 1e4 * size), rise)
     size = jnp.where(jnp.isfinite(size), size, 0)
 
     def step(state: tuple) -> tuple:
@@ -132,6 +135,8 @@ def integrate_lines(
     beside_nan = nan[:-2] | nan[1:-1] | nan[2:]
     return Lines(
         jnp.sum(mass * failed, 0) + missed,
+        jnp.sum(mass * ~failed, 0) - missed,
+        -jnp.sum(jnp.diff(jax.scipy.stats.norm.pdf(cuts), axis=0) * failed, 0),
         jnp.sum(mass * (failed & beside_nan), 0),
         jnp.isnan(values).sum(0) + jnp.isnan(probed),
         roots,

@@ -74,7 +74,7 @@ class Runs(eqx.Module):
             "Runs can be joined only if they have the same inputs in the same order, the "
             "same outputs, and mesh sizes in both or in neither.",
         )
-        stack = jnp.concatenate if is_traced(self, other) else np.concatenate
+        stack: Any = jnp.concatenate if is_traced(self, other) else np.concatenate
         pairs = ((self.x, other.x), (self.y, other.y), (self.h, other.h))
         x, y, h = (None if a is None else stack([a, b]) for a, b in pairs)
         return Runs(x, y, h, names=self.names or other.names)  # type: ignore[arg-type]

@@ -37,7 +37,8 @@ class _Ruler(NamedTuple):
 
 _ABOUT_MEDIAN = _Ruler(1.0, 12, 7)
 _ABOUT_ZERO = _Ruler(2.0**-40, 80, 4)
-BINS = 2 * (_ABOUT_MEDIAN.marks + _ABOUT_ZERO.marks) - 1
+_ATOMS = 4
+BINS = 2 * (_ABOUT_MEDIAN.marks + _ABOUT_ZERO.marks + _ATOMS) - 1
 
 
 class Bins(eqx.Module):
@@ -45,6 +46,7 @@ class Bins(eqx.Module):
 
     centre: Array
     scale: Array
+    atoms: Array  # The values that the pilot repeats most. Each has a bin to itself.
 
     @classmethod
     def around(cls, y: Array, valid: Array) -> Self:
@@ -57,7 +59,12 @@ class Bins(eqx.Module):
         # An output that is mostly one value has no interquartile range.
         scale = jnp.where(centre == 0, 1, jnp.abs(centre) * 2.0**-10)
         scale = jnp.where(most > least, (most - least) / 8, scale)
-        return cls(centre, jnp.where(high > low, (high - low) / 2, scale))
+        repeats, atoms = jnp.sum(y[..., None] == y[:, None], axis=-1), []
+        for _ in range(_ATOMS):
+            atoms.append(jnp.take_along_axis(y, repeats.argmax(-1, keepdims=True), -1))
+            repeats = jnp.where(y == atoms[-1], 0, repeats)
+        scale = jnp.where(high > low, (high - low) / 2, scale)
+        return cls(centre, scale, jnp.stack(atoms))
 
     def tally(self, y: Array, valid: Array) -> tuple[Count, Peak]:
         """The number of valid values in each bin, and the peaks of -y and y there.
@@ -67,6 +74,8 @@ class Bins(eqx.Module):
         """
         index = _ABOUT_MEDIAN.rank((y - self.centre) / self.scale)
         index += _ABOUT_ZERO.rank(y / self.scale)
+        for atom in self.atoms:
+            index += (y >= atom).astype(jnp.int32) + (y > atom)
         index += BINS * jnp.arange(len(y), dtype=jnp.int32)[:, None]
         index = jnp.where(valid, index, len(y) * BINS).ravel()
         counts = jnp.zeros(len(y) * BINS, jnp.int32).at[index].add(1, mode="drop")

@@ -54,7 +54,8 @@ class GaussianProcess(FitMethod):
     def __init__(self, order: float | None = None, *, logarithm: bool = True) -> None:
         self.order, self.logarithm = as_order(order), bool(logarithm)
 
-    def _fit(self, runs: Runs) -> "ProcessSurface":
+    def _fit(self, runs: Runs, anchor: np.ndarray | None = None) -> "ProcessSurface":
+        """The mesh error is weighed most carefully at `anchor`, in coded inputs."""
         n, d = runs.x.shape
         require(
             n <= MOST_RUNS and d <= MOST_INPUTS and n * n * runs.y[0].size <= 10**8,
@@ -68,7 +69,10 @@ class GaussianProcess(FitMethod):
         )
         _require_variation(runs)
         order = np.array(self.order or PRIOR.order)
-        beliefs = Beliefs(hypotheses(self.order), order, np.array(self.logarithm))
+        anchor = np.zeros(d) if anchor is None else anchor
+        beliefs = Beliefs(
+            hypotheses(self.order), order, np.array(self.logarithm), anchor
+        )
         return ProcessSurface(self, runs, *_learn(_in_use(runs), beliefs))
 
     def _restore(self, runs: Runs, read: Callable[..., Any]) -> "ProcessSurface":
@@ -81,6 +85,7 @@ class GaussianProcess(FitMethod):
                 *(read(f"log_{k}", (m, d) if k == "lengths" else (m,)) for k in names)
             ),
             read("logarithmic", (m,), bool),
+            read("anchor", (m, d)),
             read("mesh_error", (m, KNOTS)),
             read("mesh_draws", (m, DRAWS, KNOTS)),
             read("order", (m,)),
@@ -119,7 +124,7 @@ def _require_variation(runs: Runs) -> None:
     require(
         singular[-1] > 1e-7 * singular[0],
         "The design is rank-deficient: the runs cannot show the effect of "
-        f"{listing(names[np.abs(right[-1]) > 0.01])}. Vary each input on its own.",
+        f"{listing(names[np.abs(right[-1]) > 0.01])}. Vary the inputs independently.",
     )
 
 

@@ -2,8 +2,9 @@
 
     y = c + f(u) + m(t) + g(u, t) + noise
 
-f is the continuum surface, m the mesh error at the middle of the box, and g the way that
-this error changes with the inputs. f and g are zero at the middle, and m and g at t = 0.
+f is the continuum surface, m the mesh error at an anchor point, and g the way that
+this error changes with the inputs. f is zero at the middle of the box, g at the anchor,
+and m and g at t = 0.
 """
 
 from typing import NamedTuple
@@ -24,6 +25,7 @@ class Hyperparameters(NamedTuple):
     linear: Array
     smooth: Array
     additive: Array
+    interaction: Array
     coupling: Array
     mesh: Array
     noise: Array
@@ -69,6 +71,11 @@ def _additive(a: Array, b: Array, length: Array) -> Array:
     return total * (1 + length**2) / a.shape[1]
 
 
+def _pairs(a: Array, b: Array) -> Array:
+    """The covariance of a sum of products of two different inputs."""
+    return (_inner(a, b) ** 2 - _inner(a * a, b * b)) / (2 * max(a.shape[1] - 1, 1))
+
+
 def _inner(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b.T, precision="highest")
 
@@ -77,11 +84,13 @@ def continuum(hyper: Hyperparameters, a: Array, b: Array) -> Array:
     """The covariance of c + f between two sets of points.
 
     Three levels of an input cannot show its cubic term. The additive part keeps a prior
-    for that term when the mixed terms, which they can show, turn out to be zero.
+    for that term when the mixed terms, which they can show, turn out to be zero. Runs
+    along the axes cannot show an interaction, so that has a prior of its own too.
     """
     return (
         _CONSTANT
         + jnp.exp(2 * hyper.linear) * _inner(a, b) / a.shape[1]
+        + jnp.exp(2 * hyper.interaction) * _pairs(a, b)
         + jnp.exp(2 * hyper.smooth) * _smooth(a, b, jnp.exp(hyper.lengths))
         + jnp.exp(2 * hyper.additive) * _additive(a, b, jnp.exp(hyper.additive_length))
     )
@@ -107,10 +116,21 @@ def mesh_shape(
     return jnp.outer(_power(hyper, s), _power(hyper, t)) * _drifting(s, t, size)
 
 
-def coupling(hyper: Hyperparameters, a: Array, s: Array, b: Array, t: Array) -> Array:
-    """The covariance of g."""
-    across = _smooth(a, b, jnp.exp(hyper.coupling_length))
-    return jnp.exp(2 * hyper.coupling) * across * mesh_shape(hyper, s, t, 0.3)
+def coupling(
+    hyper: Hyperparameters, anchor: Array, a: Array, s: Array, b: Array, t: Array
+) -> Array:
+    """The covariance of g.
+
+    Many designs vary two inputs together on one mesh only. So a share of an interaction
+    may be mesh error, in proportion to the mesh error that is seen elsewhere.
+    """
+    seen = jnp.exp(2 * hyper.mesh) + jnp.exp(2 * hyper.coupling)
+    unseen = jnp.exp(2 * hyper.interaction) * seen / (seen + 0.01)
+    first, second = a - anchor, b - anchor
+    across = jnp.exp(2 * hyper.coupling) * _smooth(
+        first, second, jnp.exp(hyper.coupling_length)
+    )
+    return (across + unseen * _pairs(a, b)) * mesh_shape(hyper, s, t, 0.3)
 
 
 def noise(hyper: Hyperparameters, t: Array) -> Array:

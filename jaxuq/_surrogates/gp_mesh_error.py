@@ -1,4 +1,4 @@
-"""The mesh error at the middle of the box, under the hypotheses of `extrapolate`.
+"""The mesh error at the anchor point, under the hypotheses of `extrapolate`.
 
 A single Gaussian would be sure of its order of convergence. This mixture is not.
 """

@@ -26,6 +26,7 @@ class Beliefs(NamedTuple):
     hypotheses: Hypotheses
     order: Any
     may_log: Any
+    anchor: Any  # In coded inputs.
 
 
 class Learned(NamedTuple):
@@ -33,6 +34,7 @@ class Learned(NamedTuple):
 
     hyper: Hyperparameters
     logarithmic: Array
+    anchor: Array
     mesh_error: Array
     mesh_draws: Array
     order: Array
@@ -101,17 +103,20 @@ class Posterior(eqx.Module):
     ) -> Self:
         """Fit the hyperparameters, then the mesh error."""
         hyper, logarithmic = train(
-            *lax.stop_gradient((u, t, y, real)), beliefs.order, beliefs.may_log
+            *lax.stop_gradient((u, t, y, real)),
+            beliefs.anchor,
+            beliefs.order,
+            beliefs.may_log,
         )
         none = jnp.zeros(KNOTS), jnp.zeros((DRAWS, KNOTS)), jnp.array(0.0)
-        self = cls.of(u, t, real, y, Learned(hyper, logarithmic, *none))
+        self = cls.of(u, t, real, y, Learned(hyper, logarithmic, beliefs.anchor, *none))
         if t is None:
             return self
         basis = lax.stop_gradient(self.white_basis)
         found = mesh_error(
             beliefs.hypotheses, self.knots, basis, self.white, jnp.exp(hyper.mesh)
         )
-        learned = Learned(hyper, logarithmic, *found)
+        learned = Learned(hyper, logarithmic, beliefs.anchor, *found)
         return eqx.tree_at(
             lambda p: (p.learned, p.mesh_root), self, (learned, _mesh_root(learned))
         )
@@ -128,7 +133,7 @@ class Posterior(eqx.Module):
         )
         return (
             matrix
-            + kernel.coupling(hyper, a, s, b, t)
+            + kernel.coupling(hyper, self.learned.anchor, a, s, b, t)
             + jnp.exp(2 * hyper.mesh) * between
         )
 

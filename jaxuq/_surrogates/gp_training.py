@@ -14,6 +14,7 @@ from .gp_kernel import Hyperparameters
 # More runs than this add little to the hyperparameters, and cost their cube.
 _MOST_RUNS = 192
 _STEPS = 160
+_PLAUSIBLE = 2.0  # The fall in log density at the edge of a 95% interval.
 _LENGTH = math.log(3)
 
 
@@ -39,10 +40,11 @@ def _prior(dimension: int, order: Array) -> tuple[Hyperparameters, Hyperparamete
         "linear": (0, 2),
         "smooth": (-1, 3),
         "additive": (-2, 3),
+        "interaction": (-1, 2.5),
         "coupling": (-2, 3),
         "mesh": (0, 3),
-        "noise": (-9, 3),
-        "remeshing": (-5, 3),
+        "noise": (0, 3),
+        "remeshing": (-3, 3),
         "additive_length": (_LENGTH, 0.7),
         "coupling_length": (_LENGTH, 0.7),
         "order": (jnp.log(order), 0.3),
@@ -74,7 +76,13 @@ _evidence.defvjp(_evidence_forward, lambda slope, cotangent: (cotangent * slope,
 
 
 def train(
-    u: Array, t: Array | None, y: Array, real: Array, order: Array, may_log: Array
+    u: Array,
+    t: Array | None,
+    y: Array,
+    real: Array,
+    anchor: Array,
+    order: Array,
+    may_log: Array,
 ) -> tuple[Hyperparameters, Array]:
     """The best hyperparameters, and whether they are for the logarithm of y.
 
@@ -101,7 +109,7 @@ def train(
         matrix = kernel.continuum(hyper, u, u)
         matrix += jnp.diag(kernel.noise(hyper, jnp.zeros(len(u)) if t is None else t))
         if t is not None:
-            matrix += kernel.coupling(hyper, u, t, u, t)
+            matrix += kernel.coupling(hyper, anchor, u, t, u, t)
             matrix += jnp.exp(2 * hyper.mesh) * kernel.mesh_shape(hyper, t, t)
         # The lengths share a level, which may stray further than each strays from it.
         level = 0.8 * (hyper.lengths.mean() - _LENGTH)
@@ -123,11 +131,21 @@ def train(
         values, path = lax.scan(step, (start, optimiser.init(start)), length=_STEPS)[1]
         return values.min(), path[jnp.argmin(values)]
 
-    smooth = means._replace(noise=means.noise + 4, lengths=means.lengths + 0.7)
-    rough = means._replace(noise=means.noise + 5, lengths=means.lengths - 2)
+    smooth = means._replace(noise=means.noise - 6, lengths=means.lengths + 0.7)
+    rough = means._replace(noise=means.noise - 3, lengths=means.lengths - 2)
     starts = jnp.stack([ravel_pytree(each)[0] for each in (smooth, rough) * 2])
     values, found = jax.vmap(descend)(starts, v)
     # The densities are compared in the units of y. The logarithm must earn its place.
     values += real.sum() * jnp.log(scale) + logs.sum(axis=1) + 2 * choices
     best = jnp.argmin(values)
-    return unravel(found[best]), choices[best]
+    # With few runs the other parts mimic noise, and the best fit has too little of it.
+    # So take the most noise that is not clearly ruled out.
+    hyper = unravel(found[best])
+    noises = hyper.noise + jnp.linspace(0, 2.5, 11)
+    profile = jax.vmap(
+        lambda n: loss(ravel_pytree(hyper._replace(noise=n))[0], v[best])
+    )(noises)
+    plausible = (profile <= profile[0] + _PLAUSIBLE).at[0].set(True)
+    return hyper._replace(noise=jnp.where(plausible, noises, -jnp.inf).max()), choices[
+        best
+    ]

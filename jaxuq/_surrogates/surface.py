@@ -205,7 +205,7 @@ def _explain_rank(surface: ResponseSurface) -> str:
     above, below = surface.columns()
     matrix, fix = (
         above,
-        "Vary each input on its own, over more levels, or lower degree.",
+        "Vary the inputs independently, over more levels, or lower degree.",
     )
     if dependence(above)[0] < MOST_CONDITION:
         worst = np.argmax(np.ravel(surface.status) & Status.RANK_DEFICIENT)

@@ -69,6 +69,7 @@ def test_units_signs_and_limits(fine):
     assert holds(both, TRUTH + 1 - exact_probability(KAMMER, 15_700))
 
 
+@pytest.mark.slow
 def test_a_margin_that_never_failed_in_the_runs_can_still_reach_zero():
     design = uq.designs.box_behnken(KAMMER, mesh_sizes=(0.4, 0.2, 0.1))
     z = np.asarray((design.x - KAMMER.mean) / KAMMER.std)
@@ -87,6 +88,42 @@ def test_remeshing_noise_and_jittered_sizes(fine):
     result = uq.assess(uq.Runs(runs.x, y, h), KAMMER, below=15_000, order=2, key=KEY)
     assert holds(result, TRUTH)
     assert ratio(fine) < ratio(result) < 10
+
+
+def plane_study(solver, z=None, h=None, **limit):
+    """Assess a solver of the standard scores, by default on the Box-Behnken design."""
+    design = uq.designs.box_behnken(KAMMER, mesh_sizes=(0.1, 0.05, 0.025))
+    mean, std = np.asarray(KAMMER.mean), np.asarray(KAMMER.std)
+    z, h = ((design.x - mean) / std, design.h) if z is None else (z, h)
+    return uq.assess(
+        uq.Runs(mean + std * z, solver(*z.T, h), h), KAMMER, order=2, key=KEY, **limit
+    )
+
+
+def test_coverage_with_solver_noise():
+    rng = np.random.default_rng(0)
+
+    def solver(a, b, c, h):
+        return a + b / 2 + 5 * h**2 + 0.05 * rng.normal(size=len(h))
+
+    held = [
+        holds(plane_study(solver, above=2.2), stats.norm.sf(2.2 / 1.25**0.5))
+        for _ in range(30)
+    ]
+    assert np.mean(held) >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / 30)
+
+
+def test_what_the_runs_cannot_show_is_not_trusted():
+    axes = np.kron(np.eye(3), np.linspace(-3, 3, 10)[:, None])
+    sizes = np.resize([0.1, 0.05, 0.025], 30)
+    assert not plane_study(
+        lambda a, b, c, h: a + b + c + h**2, axes, sizes, above=4
+    ).trusted
+    endless = plane_study(lambda a, b, c, h: a + 0.05 * np.log(h), above=1.5)
+    assert "too coarse to show convergence" in endless.verdict
+    nearly_certain = plane_study(lambda a, b, c, h: a + 40 * h**1.3, below=2)
+    assert nearly_certain.interval[1] < 2 * nearly_certain.interval[0]
+    assert not nearly_certain.trusted
 
 
 def test_without_mesh_sizes_it_says_so():

@@ -28,6 +28,9 @@ def shapes(number, x):
         1 + 0 * a,
         0 * a - 1,
         jnp.where(a > 3.2, jnp.nan, 3 - a),
+        jnp.minimum(4 - a, 100 * (4 + b)),  # The second mode shows only once it fails.
+        a * a + b * b - 25,
+        2 - a - (b > 0),
     ]
     return jax.lax.select_n(number, *margins)
 
@@ -99,6 +102,25 @@ def test_coverage(method):
     assert held >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / (2 * seeds))
 
 
+@pytest.mark.parametrize("method", [LINES, WEIGHTS], ids=name)
+def test_a_failure_mode_in_other_units_is_found(method):
+    assert_allclose(estimate(9, method).value, 2 * tail(4), rtol=0.1)
+
+
+def test_lines_measure_the_safe_side_when_failure_is_the_rule():
+    assert estimate(7, LINES).value == 1
+    assert_allclose(1 - estimate(10, LINES).value, np.exp(-12.5), rtol=0.3)
+
+
+def test_a_root_on_a_scanned_point_has_a_gradient():
+    def probability(limit):
+        return uq.failure_probability(
+            lambda x: x[0], PLANE, above=limit, method=LINES, key=KEY
+        ).value
+
+    assert_allclose(jax.jit(jax.grad(probability))(3.0), -stats.norm.pdf(3), rtol=1e-6)
+
+
 def test_form():
     assert_allclose(estimate(0, uq.Form()).value, PARABOLA, rtol=0.02)
     for number in (1, 2, 5):
@@ -166,6 +188,7 @@ def test_gradient_over_two_regions_and_at_a_jump():
 
     assert_allclose(slope(1), stats.norm.pdf([4, 4.2]).sum(), rtol=0.01)
     assert np.isnan(slope(4))
+    assert np.isnan(slope(11))  # This jump runs along the lines.
     assert slope(6) == 0
 
 

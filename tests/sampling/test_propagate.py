@@ -62,7 +62,7 @@ def test_histogram_and_density(pair):
 
 def test_constant_and_discrete_outputs(key):
     def model(x):
-        return jnp.array([7.0, x[1] > 0.75, jnp.maximum(x[0] - 1, 0)])
+        return jnp.array([7.0, x[1] > 0.75, jnp.clip(x[0], 1, 2) - 1])
 
     result = uq.propagate(model, INPUTS, method=uq.Sobol(2**14), key=key)
     assert result.std[0] == 0
@@ -70,6 +70,17 @@ def test_constant_and_discrete_outputs(key):
     assert_allclose(result.quantile(0.5), [7, 0, 0], atol=1e-12)
     assert_allclose(result.quantile(0.9), [7, 1, stats.norm.ppf(0.9) - 1], atol=2e-3)
     assert_allclose(result.cdf(0.0), [0, 0.75, stats.norm.cdf(1)], atol=1e-3)
+
+
+def test_point_masses_beside_a_continuum(key):
+    def model(x):
+        return jnp.where(x[1] < 0.1, 0.3, jnp.clip(x[0], -1.1, 1.7))
+
+    result = uq.propagate(model, INPUTS, method=uq.Sobol(2**14), key=key)
+    at = np.array([-1.1, 0.3 - 1e-9, 0.3, 1.7 - 1e-9])
+    assert_allclose(
+        result.cdf(at), 0.9 * stats.norm.cdf(at) + 0.1 * (at >= 0.3), atol=2e-3
+    )
 
 
 def test_nan_is_counted_and_left_out(key):
