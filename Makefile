@@ -1,6 +1,7 @@
 # Every target sets up what it needs, given Python 3.11 or later.
 PYTHON ?= python3
 VENV ?= .venv
+BENCHMARKS ?= sampling studies lattice bounds command_line nasa calibration rare_events
 RUN := $(VENV)/bin/python
 
 .PHONY: demo test test-slow lint benchmark
@@ -20,8 +21,7 @@ lint: $(VENV)/.dev
 	$(RUN) -m mypy jaxuq
 
 benchmark: $(VENV)/.benchmark
-	$(RUN) examples/benchmarks/sampling.py $(ARGS)
-	$(RUN) examples/benchmarks/command_line.py $(ARGS)
+	for name in $(BENCHMARKS); do $(RUN) examples/benchmarks/$$name.py $(ARGS) || exit; done
 
 $(VENV)/.base: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxuq needs Python 3.11 or later. Name one with: make PYTHON=python3.12")'

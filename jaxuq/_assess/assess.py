@@ -8,7 +8,8 @@ from .._errors import as_confidence, require
 from .._inputs.inputs import Inputs
 from .._runs.runs import Runs
 from .band import band
-from .event import Event, checked_event, resolve
+from .cloud import resolve
+from .event import Event, checked_event
 from .result import Assessment, Budget
 from .verdict import verdict
 

@@ -11,7 +11,8 @@ from scipy.special import stdtrit
 
 from .._sampling.stages import tuned_jit
 from .._surrogates.gp_mesh_error import DRAWS
-from .event import REPLICATES, Cloud, Event, boundary_weights, pick
+from .cloud import REPLICATES, Cloud, boundary_weights, pick
+from .event import Event
 
 _SUPPORT = 128
 

@@ -13,7 +13,8 @@ from .._errors import as_real, require
 from .._inputs.inputs import Inputs
 from .._surrogates.gaussian_process import ProcessSurface, has_meshes
 from .band import band
-from .event import Event, resolve
+from .cloud import resolve
+from .event import Event
 
 
 class Budget(eqx.Module, Mapping[str, float]):  # type: ignore[misc]

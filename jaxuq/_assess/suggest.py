@@ -16,7 +16,8 @@ from .._sampling.sobol import Sobol
 from .._surrogates.gaussian_process import ONE_MESH, has_meshes
 from .._surrogates.gp_kernel import noise
 from ..designs._design import Design, coarse_to_fine
-from .event import Cloud, Event, boundary_weights, checked_event, pick, resolve
+from .cloud import Cloud, boundary_weights, pick, resolve
+from .event import Event, checked_event
 from .verdict import distinct_meshes
 
 MOST_SUGGESTED = 100
