@@ -27,6 +27,9 @@ def race(*functions: Callable[[], Any], repeats: int = 5) -> list[Timing]:
             start = time.perf_counter()
             results[i] = jax.block_until_ready(function())
             times[i].append(time.perf_counter() - start)
+            if times[i][-1] > 0.05:
+                # Idle BLAS threads spin for a while, and would take a core from the next.
+                time.sleep(0.2)
     return [Timing(t[0], min(t[1:]), r) for t, r in zip(times, results, strict=True)]
 
 
