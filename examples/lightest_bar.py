@@ -67,7 +67,7 @@ def volume(shape: jax.Array) -> jax.Array:
 def optimise(shape: jax.Array, steps: int) -> tuple[jax.Array, jax.Array]:
     """Adam on an augmented Lagrangian. Returns the tapered and the uniform optimum."""
     # Aim a little inside the target, to leave room for the surface's own error.
-    goal = jax.scipy.special.ndtri(0.95 * TARGET)
+    goal = jax.scipy.special.ndtri(0.9 * TARGET)
     excess = jax.jit(
         jax.value_and_grad(lambda s: jax.scipy.special.ndtri(probability(s)) - goal)
     )

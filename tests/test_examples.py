@@ -18,7 +18,7 @@ def test_lightest_bar(root, python):
         [*map(float, row)] for row in re.findall(r"(\S+) +(\S+) ± (\S+)", printed)
     )
     assert tapered[0] < 0.98 * uniform[0]
-    assert abs(tapered[1] - 0.95e-4) < 4 * tapered[2]
+    assert abs(tapered[1] - 0.9e-4) < 4 * tapered[2]
 
 
 @pytest.mark.slow
