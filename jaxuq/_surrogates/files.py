@@ -92,7 +92,7 @@ def load(path: str | os.PathLike[str]) -> Surrogate:
     )
     version = document.get("version")
     require(
-        type(version) is int and 1 <= version <= VERSION,
+        version in range(1, VERSION + 1),
         f"{path} has format version {version!r}, but this jaxuq reads up to version "
         f"{VERSION}. Upgrade jaxuq.",
     )

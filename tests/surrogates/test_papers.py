@@ -32,7 +32,8 @@ def test_alvins_table_6(key):
     points = ALVIN.sample(uq.Sobol(4096), key=key)
     for model, bias, probability in rows:
         ratio = (
-            eqx.filter_jit(eqx.filter_vmap(model))(points).mean() / exact_bar(points.T).mean()
+            eqx.filter_jit(eqx.filter_vmap(model))(points).mean()
+            / exact_bar(points.T).mean()
         )
         assert abs(100 * (ratio - 1) - bias) < 6e-4
         pf = uq.failure_probability(model, ALVIN, below=16_000, method=METHOD, key=key)
