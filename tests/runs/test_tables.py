@@ -160,6 +160,7 @@ def test_a_failed_first_run_is_not_a_header(read):
         ("h,y\n1,2\n2,3\nBest,5\n", "row 4, column 'h'"),
         ("h,y\n1,2\n2,3,5\n3,4\n", "row 3, column 3"),
         ("h,y\n1,2\n2\n3,4\n", "row 3 ends before column 'y'"),
+        ("h,y,z\n1,2,3\n4,5\n6,7\n", "row 3 ends before column 'z'"),
         ("h y note\n1 2 a\n2 b\n3 4 c\n", "row 3 has 2 values"),
         ('h,y,n\n1,2,"a\n2,3,b\n3,4,c\n', "row 2.*not closed"),
         ("h,y,y\n1,2,3\n", "columns 2 and 3"),

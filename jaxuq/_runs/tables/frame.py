@@ -45,6 +45,11 @@ def _numeric_columns(rows: Sequence[Row]) -> list[int]:
     return sorted(i for i, count in counts.items() if 2 * count > most)
 
 
+def _holds_numbers(rows: Sequence[Row], column: int) -> bool:
+    filled = [cell for row in rows if (cell := _at(row, column)) != ""]
+    return 0 < len(filled) <= 2 * sum(map(is_number, filled))
+
+
 def _covers(row: Row, numeric: list[int]) -> bool:
     """Whether a row has text over each column of numbers, except perhaps an index."""
     needed = numeric[1:] if numeric[0] == 0 and len(numeric) > 1 else numeric
@@ -150,10 +155,13 @@ def _aligned(
         names[0] = "index"
     kept = [i for i, name in enumerate(names) if name]
     named = set(kept)
+    # A row may leave off remarks at its end, but no column of numbers, however sparse.
+    sparse = (i for i in kept if i > numeric[-1] and _holds_numbers(body, i))
+    last = max(sparse, default=numeric[-1])
     for row in body:
-        if len(row.cells) <= numeric[-1]:
+        if len(row.cells) <= last:
             raise ValueError(
-                f"row {row.line} ends before column {names[numeric[-1]]!r}: it has "
+                f"row {row.line} ends before column {names[last]!r}: it has "
                 f"{len(row.cells)} of {len(names)} cells. Fill it in, with NaN for a "
                 "value that is missing."
             )
