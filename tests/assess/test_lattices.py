@@ -98,6 +98,23 @@ def test_meshes_limits_and_outputs_with_no_run_repeated(grow):
     assert result.outside_share == pytest.approx(1 - (1 - 2 * ndtr(-3)) ** 2, rel=0.02)
 
 
+@either
+def test_a_store_spares_the_second_call(grow, tmp_path):
+    log = tmp_path / "calls"
+
+    def solver(x):
+        with log.open("a") as file:
+            file.write("x")
+        return x[0] + x[1] / 2
+
+    first, second = (
+        grow(solver, NORMAL, above=2, store=tmp_path / "runs.sqlite", **QUICK)
+        for _ in range(2)
+    )
+    assert len(log.read_text()) == len(first.runs) == len(second.runs)
+    assert first.value == second.value
+
+
 def interrupt():
     raise KeyboardInterrupt
 
