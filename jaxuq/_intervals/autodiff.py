@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from .._errors import is_traced, known, listing, require
 from .._sensitivity.jacobian import Model, traceable, value_and_jacobian
-from .box import MOST_STORED, Box
-from .method import Linearisation, Method, corner_offsets, describe_corner, own_corners
+from .box import Box
+from .method import Linearisation, Method
 from .runner import BATCH, Runner
+from .trials import describe_trial, trial_offsets, with_trials
 
 _ADVICE = "use method=OneAtATime(), Balanced() or CauchyDeviates(n), which only run it"
 
@@ -24,7 +25,7 @@ class Autodiff(Method):
     The choice for a JAX model: its cost does not grow with the number of inputs. It
     takes the model's slopes as right, so it suits a smooth model error such as the bias
     of a fixed mesh. If the error is rough, its slope spoils the gradient; use `Balanced`.
-    Two more runs for each output test the linearisation, unless `confirm=False`.
+    Two runs for each output, and one more, test the linearisation unless `confirm=False`.
     """
 
     def linearise(
@@ -39,7 +40,7 @@ class Autodiff(Method):
         y = run.record(
             y,
             lambda row: (
-                describe_corner(row - 1, count) if row else "at the nominal point"
+                describe_trial(row - 1, count) if row else "at the nominal point"
             ),
         )
         if (slopes := known(effects)) is not None and not np.isfinite(slopes).all():
@@ -49,12 +50,12 @@ class Autodiff(Method):
                 f"input {listing(bad)} (counting from 0); {_ADVICE}."
             )
         spread, margin = abs(effects).sum(axis=0), run.stated_error
-        corners = own_corners(y[1:]) if len(y) > 1 else None
-        return Linearisation(y[0], spread, margin, spread - margin, effects, corners)
+        found = Linearisation(y[0], spread, margin, spread - margin, effects)
+        return with_trials(found, y[1:], noisy=False) if len(y) > 1 else found
 
 
 def _kernel(model: Model, box: Box, confirm: bool) -> tuple[Array, Array]:
-    """The outputs at the centre and the corners, and the effects of shape (d, m)."""
+    """The outputs at the centre and the trials, and the effects of shape (d, m)."""
     function = traceable(model, _ADVICE)
     value, jacobian = value_and_jacobian(function, box.nominal)
     # A fixed input has no effect, even where its derivative is infinite.
@@ -64,12 +65,8 @@ def _kernel(model: Model, box: Box, confirm: bool) -> tuple[Array, Array]:
     effects = (jnp.atleast_2d(slopes) * box.radius).T
     if not confirm:
         return value[None], effects
-    require(
-        2 * value.size**2 <= MOST_STORED,
-        f"Confirming takes at most 8,192 outputs, got {value.size:,}. Set confirm=False.",
-    )
-    points = box.at(corner_offsets(effects))
-    y = lax.map(function, points, batch_size=BATCH if len(points) > 2 else None)
+    points = box.at(trial_offsets(effects))
+    y = lax.map(function, points, batch_size=BATCH if len(points) > 3 else None)
     return jnp.concatenate([value[None], y]), effects
 
 
@@ -103,7 +100,7 @@ def _is_current(model: Model, box: Box, y: Any, effects: Any) -> bool:
     if isinstance(model, jax.stages.Wrapped):
         return True
     row = min(1, len(y) - 1)
-    point = box.at(row * corner_offsets(effects[:, :1])[0])
+    point = box.at(row * trial_offsets(effects[:, :1])[0])
     now = model(jax.device_put(point))
     if is_traced(now) or np.shape(now) != y[row].shape:
         return False

@@ -6,10 +6,11 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from .._errors import as_positive, require
-from .box import MOST_STORED, Box, namespace
-from .method import Linearisation, Method, corner_offsets, describe_corner, own_corners
+from .._errors import as_positive
+from .box import Box, namespace
+from .method import Linearisation, Method
 from .runner import Runner
+from .trials import describe_trial, trial_offsets, with_trials
 
 
 class OneAtATime(Method):
@@ -26,8 +27,8 @@ class OneAtATime(Method):
         y = _raise_each(run, box, lower_all=False)
         effects = y[1:] - y[0]
         spread, margin = abs(effects).sum(axis=0), (2 * len(effects) + 1) * run.error
-        corners = _confirm(run, box, effects) if confirm else None
-        return Linearisation(y[0], spread, margin, spread - margin, effects, corners)
+        found = Linearisation(y[0], spread, margin, spread - margin, effects)
+        return _confirm(run, box, found) if confirm else found
 
 
 class Balanced(Method):
@@ -67,16 +68,16 @@ class Balanced(Method):
         # Noise inflates the size of an effect that it can hide, and does so for every
         # such input alike. That keeps the bounds safe, but must not prove a violation.
         hidden = (abs(effects) < 3 * error).sum(axis=0)
-        return Linearisation(
+        found = Linearisation(
             y[0] + shift,
             spread,
             margin,
             spread - margin - 2 * error * hidden,
             effects,
-            _confirm(run, box, effects) if confirm else None,
-            ((residual, 2 * n + 2),),
+            residuals=((residual, 2 * n + 2),),
             exact_margin=exact,
         )
+        return _confirm(run, box, found) if confirm else found
 
 
 def _raise_each(run: Runner, box: Box, lower_all: bool) -> Array:
@@ -95,11 +96,8 @@ def _raise_each(run: Runner, box: Box, lower_all: bool) -> Array:
     return run(box.at(offsets), describe)  # type: ignore[arg-type]
 
 
-def _confirm(run: Runner, box: Box, effects: Array) -> Array:
-    count = effects.shape[1]
-    require(
-        2 * count**2 <= MOST_STORED,
-        f"Confirming takes at most 8,192 outputs, got {count:,}. Set confirm=False.",
-    )
-    points = box.at(corner_offsets(effects))
-    return own_corners(run(points, lambda row: describe_corner(row, count)))
+def _confirm(run: Runner, box: Box, found: Linearisation) -> Linearisation:
+    assert found.effects is not None
+    points = box.at(trial_offsets(found.effects))
+    y = run(points, lambda row: describe_trial(row, len(found.value)))
+    return with_trials(found, y, noisy=True)

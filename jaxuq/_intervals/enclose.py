@@ -46,9 +46,9 @@ def bounds(
         model_error: ε, the most that the model differs from the truth: one number, or
             one for each output.
         key: A JAX random key, for `CauchyDeviates`.
-        confirm: Whether to run each output's two predicted worst corners, to test the
-            linearisation. By default only `Autodiff` does. `CauchyDeviates` predicts no
-            corner, and always makes a test of its own.
+        confirm: Whether to run each output's two predicted worst corners and one point
+            inside the box, to test the linearisation. By default only `Autodiff` does.
+            `CauchyDeviates` predicts no corner, and always makes a test of its own.
         tolerance: The share of the spread by which the runs may depart from linear.
         search: Also search the box by gradient ascent, for a JAX model. The extremes
             found are `.inner`, an inner estimate of the range.
@@ -118,7 +118,7 @@ def _assemble(
         misfit = xp.maximum(misfit, abs(residual) - weight * error)
     misfit = xp.maximum(misfit, 0)
     nonlinear = ~(misfit <= tolerance * found.spread)
-    tested = found.residuals or found.corners is not None or inner is not None
+    tested = found.residuals or inner is not None
 
     # Once the linearisation has failed, only the runs themselves prove anything.
     reach = xp.where(nonlinear, -np.inf, found.reach - misfit)

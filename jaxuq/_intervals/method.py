@@ -7,7 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jax import Array
 
-from .box import Box, namespace
+from .box import Box
 from .runner import Runner
 
 
@@ -47,21 +47,3 @@ class Method(eqx.Module):
         """The chance that both bounds hold, or None if they hold in the worst case."""
         sigmas = getattr(self, "sigmas", None)
         return None if sigmas is None else math.erf(sigmas / math.sqrt(2))
-
-
-def corner_offsets(effects: Array) -> Array:
-    """The highest corner of each output, then the lowest, of shape (2m, d)."""
-    xp = namespace(effects)
-    signs = xp.where(effects.T < 0, -1, 1).astype(effects.dtype)
-    return xp.concatenate([signs, -signs])
-
-
-def describe_corner(row: int, outputs: int) -> str:
-    """Words for a row of `corner_offsets`."""
-    end = "highest" if row < outputs else "lowest"
-    return f"at the corner where output {row % outputs} should be {end}"
-
-
-def own_corners(y: Array) -> Array:
-    """From all outputs at `corner_offsets`, each at its own two corners."""
-    return y.reshape(2, y.shape[1], y.shape[1]).diagonal(axis1=1, axis2=2)

@@ -71,7 +71,7 @@ def test_bounds(project):
     assert result["check"] == "satisfied"
     project.edit("56.0", "58.0")
     assert "y >= 58: violated" in project.jaxuq("bounds", "study.toml", code=4)[0]
-    assert len(project.calls) == len(set(project.calls)) == 6
+    assert len(project.calls) == len(set(project.calls)) == 7
 
 
 def test_series_are_checked(project, data):

@@ -217,6 +217,35 @@ def test_nonlinearity_warns_and_withholds_the_guarantee(method, key):
     assert result.check(-0.1, at_least=True) == UNSURE
 
 
+@over(EXACT)
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda x: x[0] * (x[1] - x[2]),
+        lambda x: x[0] + x[1] ** 2 - x[2] ** 2,
+        lambda x: x.sum() + (x[0] - x[1]) * (x[0] - x[2]),
+    ],
+)
+def test_curvature_that_cancels_at_the_corners(method, model):
+    grid = itertools.product((-1, 0, 1), repeat=3)
+    highest = max(model(np.array(x)) for x in grid)
+    with pytest.warns(uq.JaxuqWarning, match="linearisation fails"):
+        result = uq.bounds(model, np.zeros(3), 1, method=method, confirm=True)
+    assert result.check(highest - 0.01) != "satisfied"
+
+
+@pytest.mark.parametrize("n", [1, 3, 40])
+def test_stated_noise_is_not_taken_for_curvature(n):
+    rng = np.random.default_rng(0)
+
+    def model(x):
+        return x.sum() + rng.choice([-0.3, 0.3])
+
+    options = {"method": uq.OneAtATime(), "model_error": 0.3, "confirm": True}
+    for _ in range(50):
+        assert uq.bounds(model, np.zeros(n), 1, **options).nonlinearity < 1e-12
+
+
 def test_slight_curvature_never_gives_a_wrong_answer():
     for sign in (1, -1):
         result = uq.bounds(lambda x, s=sign: x[0] + s * 0.05 * x[0] ** 2, [0], 1)
