@@ -104,6 +104,15 @@ def test_quick_failures_do_not_stop_a_slow_solver(project):
     assert all("exit code" in line for line in project.solve(jobs=2).failures())
 
 
+@pytest.fixture
+def interruptible():
+    """A shell's background job ignores SIGINT, and its children would inherit that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize(
     ("number", "jobs", "code"),
     [(signal.SIGINT, 2, 130), (signal.SIGTERM, 1, 130), (9, 2, -9)],
