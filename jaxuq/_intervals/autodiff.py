@@ -100,7 +100,7 @@ def _is_current(model: Model, box: Box, y: Any, effects: Any) -> bool:
     if isinstance(model, jax.stages.Wrapped):
         return True
     row = min(1, len(y) - 1)
-    point = box.at(row * trial_offsets(effects[:, :1])[0])
+    point = box.at(row * np.where(effects[:, 0] < 0, -1.0, 1.0))
     now = model(jax.device_put(point))
     if is_traced(now) or np.shape(now) != y[row].shape:
         return False

@@ -4,6 +4,7 @@ Opposite corners lie on one line, along which curvature can cancel, as in x0² -
 the last run moves every input by a different share of its radius.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -16,6 +17,7 @@ from .method import Linearisation
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
+@functools.lru_cache(maxsize=8)
 def _uneven(count: int) -> np.ndarray:
     # In 64ths, so that a box of round numbers adds no rounding error.
     return 1 - np.round(128 * (_GOLDEN * np.arange(count) % 1)) / 64
