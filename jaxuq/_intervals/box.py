@@ -17,7 +17,7 @@ class Box(NamedTuple):
     nominal: Array
     radius: Array
 
-    def at(self, offsets: Array) -> Array:
+    def at(self, offsets: Array | np.ndarray) -> Array:
         """The points at these offsets from the centre, each in [-1, 1]."""
         return self.nominal + self.radius * offsets
 

@@ -93,7 +93,7 @@ def _raise_each(run: Runner, box: Box, lower_all: bool) -> Array:
             f"with input {row - 1} raised" if row <= n else "with every input lowered"
         )
 
-    return run(box.at(offsets), describe)  # type: ignore[arg-type]
+    return run(box.at(offsets), describe)
 
 
 def _confirm(run: Runner, box: Box, found: Linearisation) -> Linearisation:
