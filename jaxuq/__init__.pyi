@@ -3,10 +3,13 @@ from . import designs as designs
 from . import models as models
 from . import plots as plots
 from ._assess.assess import assess as assess
-from ._assess.lattices import climb_lattice as climb_lattice
-from ._assess.lattices import refine_lattice as refine_lattice
 from ._assess.result import Assessment as Assessment
-from ._assess.suggest import suggest as suggest
+from ._bounds import Autodiff as Autodiff
+from ._bounds import Balanced as Balanced
+from ._bounds import CauchyDeviates as CauchyDeviates
+from ._bounds import OneAtATime as OneAtATime
+from ._bounds import bounds as bounds
+from ._bounds import denoise as denoise
 from ._convergence.extrapolate import extrapolate as extrapolate
 from ._convergence.gci import gci as gci
 from ._convergence.gci import least_squares_gci as least_squares_gci
@@ -23,12 +26,9 @@ from ._inputs.gamma_beta import Beta as Beta
 from ._inputs.gamma_beta import Gamma as Gamma
 from ._inputs.inputs import Inputs as Inputs
 from ._inputs.truncated import TruncatedNormal as TruncatedNormal
-from ._intervals import Autodiff as Autodiff
-from ._intervals import Balanced as Balanced
-from ._intervals import CauchyDeviates as CauchyDeviates
-from ._intervals import OneAtATime as OneAtATime
-from ._intervals import bounds as bounds
-from ._intervals import denoise as denoise
+from ._refinement.lattices import climb_lattice as climb_lattice
+from ._refinement.lattices import refine_lattice as refine_lattice
+from ._refinement.suggest import suggest as suggest
 from ._reliability.adaptive import Adaptive as Adaptive
 from ._reliability.estimate import Estimate as Estimate
 from ._reliability.failure import failure_probability as failure_probability
@@ -38,7 +38,6 @@ from ._reliability.line_sampling import LineSampling as LineSampling
 from ._reliability.subset import SubsetSimulation as SubsetSimulation
 from ._runs.evaluate import evaluate as evaluate
 from ._runs.runs import Runs as Runs
-from ._runs.tables import read_table as read_table
 from ._sampling.latin import LatinHypercube as LatinHypercube
 from ._sampling.monte_carlo import MonteCarlo as MonteCarlo
 from ._sampling.propagate import Propagation as Propagation
@@ -48,14 +47,15 @@ from ._sensitivity.local import local_sensitivity as local_sensitivity
 from ._sensitivity.sobol import sobol_indices as sobol_indices
 from ._surrogates.files import load as load
 from ._surrogates.files import save as save
-from ._surrogates.gaussian_process import GaussianProcess as GaussianProcess
-from ._surrogates.lattice import Lattice as Lattice
-from ._surrogates.order import verify_order as verify_order
-from ._surrogates.polynomial import Polynomial as Polynomial
-from ._surrogates.rational import Rational as Rational
-from ._surrogates.richardson import Richardson as Richardson
+from ._surrogates.lattice.lattice import Lattice as Lattice
+from ._surrogates.process.gaussian_process import GaussianProcess as GaussianProcess
+from ._surrogates.response_surface.order import verify_order as verify_order
+from ._surrogates.response_surface.polynomial import Polynomial as Polynomial
+from ._surrogates.response_surface.rational import Rational as Rational
+from ._surrogates.response_surface.richardson import Richardson as Richardson
 from ._surrogates.surrogate import Surrogate as Surrogate
 from ._surrogates.surrogate import fit as fit
+from ._tables import read_table as read_table
 from .designs import Design as Design
 
 __version__: str

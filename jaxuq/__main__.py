@@ -1,6 +1,6 @@
 """`python -m jaxuq`, the same as the `jaxuq` command."""
 
-from ._app.cli import main
+from ._cli.commands import main
 
 if __name__ == "__main__":
     main()

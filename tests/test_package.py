@@ -12,20 +12,24 @@ import jaxuq as uq
 
 LAYERS = [
     "_errors",
+    "_numerics",
     "_inputs",
-    "_solvers",
     "models",
     "_sampling",
     "designs",
+    "_tables",
     "_runs",
     "_convergence",
     "_surrogates",
     "_reliability",
     "_sensitivity",
-    "_intervals",
+    "_bounds",
     "_assess",
+    "_refinement",
     "plots",
-    "_app",
+    "_study",
+    "_report",
+    "_cli",
 ]
 PUBLIC = {
     f"{prefix}{name}": getattr(module, name)

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from timing import against, parser, race, start
 
-from jaxuq._app.campaign import open_campaign
-from jaxuq._app.study import load_study
+from jaxuq._study.campaign import open_campaign
+from jaxuq._study.study import load_study
 
 DEMO = Path(__file__).parents[1] / "bar" / "study.toml"
 ADDITION = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"

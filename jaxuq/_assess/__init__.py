@@ -1,1 +1,1 @@
-"""The error budget, and which run to do next."""
+"""The interval, the budget and the verdict."""

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 from scipy.special import stdtrit
 
 from .._sampling.stages import tuned_jit
-from .._surrogates.gp_mesh_error import DRAWS
+from .._surrogates.process.mesh_error import DRAWS
 from .cloud import REPLICATES, Cloud, boundary_weights, pick
 from .event import Event
 

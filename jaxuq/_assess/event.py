@@ -15,9 +15,9 @@ from .._inputs.transform import Transform
 from .._reliability.failure import thresholds
 from .._runs.runs import Runs, require_usable
 from .._sampling.bits import require_key
-from .._surrogates.basis import code
-from .._surrogates.gaussian_process import GaussianProcess, ProcessSurface
-from .._surrogates.gp_posterior import Posterior
+from .._surrogates.coding import code
+from .._surrogates.process.gaussian_process import GaussianProcess, ProcessSurface
+from .._surrogates.process.posterior import Posterior
 
 
 class Event(eqx.Module):

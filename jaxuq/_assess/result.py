@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from .._errors import as_real, require
 from .._inputs.inputs import Inputs
-from .._surrogates.gaussian_process import ProcessSurface, has_meshes
+from .._surrogates.process.gaussian_process import ProcessSurface, has_meshes
 from .band import band
 from .cloud import resolve
 from .event import Event

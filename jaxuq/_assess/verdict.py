@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._surrogates.basis import code
-from .._surrogates.gaussian_process import ONE_MESH, ProcessSurface, has_meshes
-from .._surrogates.gp_posterior import Posterior
+from .._surrogates.coding import code
+from .._surrogates.process.gaussian_process import ONE_MESH, ProcessSurface, has_meshes
+from .._surrogates.process.posterior import Posterior
 from .band import Band
 
 # An interval whose ends are within this factor is narrow enough to act on.

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._errors import is_traced
-from .._solvers.linear import least_squares
-from .._solvers.roots import bisect
+from .._numerics.linear import least_squares
+from .._numerics.roots import bisect
 from .series import (
     Behaviour,
     Convergence,

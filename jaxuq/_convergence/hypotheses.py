@@ -12,9 +12,10 @@ of a power series, a slow drift in log h, or noise that is new on every mesh.
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from .._numerics.arrays import namespace
 
 SERIES, DRIFT, NOISE = range(3)
 _ORDERS = np.geomspace(0.35, 6, 24)
@@ -46,23 +47,24 @@ class Hypotheses(NamedTuple):
 
     def covariance(self, t: Array) -> Array:
         """The error's covariance over σ², of shape (hypotheses, n, n). t may be zero."""
+        xp = namespace(self, t)
         order, bend, kind, departure = (v[:, None, None] for v in self[:4])
-        positive = jnp.where(t > 0, t, 1)
+        positive = xp.where(t > 0, t, 1)
         power = positive ** order[:, 0]
         # Beyond t = 1 a rational form could meet its pole.
-        shape = power * (1 + bend[:, 0]) / (1 + bend[:, 0] * jnp.minimum(power, 1))
-        shape = jnp.where(t > 0, shape, 0)
-        gap = jnp.abs(jnp.log(positive[:, None] / positive))
-        s = jnp.outer(jnp.minimum(positive, 2), jnp.minimum(positive, 2))
+        shape = power * (1 + bend[:, 0]) / (1 + bend[:, 0] * xp.minimum(power, 1))
+        shape = xp.where(t > 0, shape, 0)
+        gap = xp.abs(xp.log(positive[:, None] / positive))
+        s = xp.outer(xp.minimum(positive, 2), xp.minimum(positive, 2))
         # Later terms of a series rise by one power or by two, each a little smaller.
         series = (0.15 * s + s**2 + 0.15 * s**3 + 0.3 * s**4 + 0.1 * s**6) / 1.7
-        drift = (1 + gap) * jnp.exp(-gap)
-        rest = jnp.where(
-            kind == SERIES, series, jnp.where(kind == DRIFT, drift, gap < 1e-9)
+        drift = (1 + gap) * xp.exp(-gap)
+        rest = xp.where(
+            kind == SERIES, series, xp.where(kind == DRIFT, drift, gap < 1e-9)
         )
         # Coarser meshes may stray far, without casting doubt on the finer ones. A trace
         # of noise on the others keeps the matrix positive definite.
-        rest += (1e-5 + 0.1 * (jnp.clip(positive, 1, 4) ** 5 - 1) ** 2) * (gap < 1e-9)
+        rest += (1e-5 + 0.1 * (xp.clip(positive, 1, 4) ** 5 - 1) ** 2) * (gap < 1e-9)
         return shape[:, :, None] * shape[:, None, :] * (1 + departure**2 * rest)
 
 
@@ -97,7 +99,8 @@ _ROUGH: Groups = [
 
 def reference_size(h: Array) -> Array:
     """Where departures are measured, for rising h: the third finest mesh, or near it."""
-    return jnp.minimum(h[-1], jnp.maximum(h[min(2, len(h) - 1)], 4 * h[0]))
+    xp = namespace(h)
+    return xp.minimum(h[-1], xp.maximum(h[min(2, len(h) - 1)], 4 * h[0]))
 
 
 @functools.cache

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.roots import bisect
+from .._numerics.roots import bisect
 
 
 def student_cdf(t: Array, freedom: int) -> Array:

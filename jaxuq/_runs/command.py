@@ -11,10 +11,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .._tables.spelling import decode, number
 from .fingerprint import digest
 from .placeholders import fill
 from .process import STDERR, STDOUT, run_program
-from .spelling import decode, number
 from .store import Record, point_key
 
 MOST_OUTPUT_BYTES = 2**28

@@ -18,8 +18,8 @@ from typing import Any
 
 import numpy as np
 
+from .._tables.spelling import nearest
 from .fingerprint import digest, file_digest, is_installed
-from .spelling import nearest
 from .store import Record, point_key
 
 # The file of each of the user's modules that the last function imported.

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from .spelling import nearest
+from .._tables.spelling import nearest
 
 
 def _pattern(names: Iterable[str]) -> re.Pattern[str]:

@@ -11,11 +11,11 @@ import numpy as np
 
 from .._errors import is_traced, require
 from .._runs.runs import Runs
-from .gaussian_process import GaussianProcess
-from .lattice import Lattice
-from .polynomial import Polynomial
-from .rational import Rational
-from .richardson import Richardson
+from .lattice.lattice import Lattice
+from .process.gaussian_process import GaussianProcess
+from .response_surface.polynomial import Polynomial
+from .response_surface.rational import Rational
+from .response_surface.richardson import Richardson
 from .surrogate import Surrogate
 
 FORMAT = "jaxuq-surrogate"

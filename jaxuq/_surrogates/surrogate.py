@@ -12,8 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._errors import as_real, is_traced, require, require_float64
+from .._numerics.unrolled import fold
 from .._runs.runs import Runs, require_usable
-from .._solvers.unrolled import fold
 
 
 class Surrogate(eqx.Module):

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from .._errors import as_count, as_positive, require
 from .._inputs.inputs import Inputs, require_inputs
-from .._solvers.monomials import count_monomials, monomial_values
+from .._numerics.monomials import count_monomials, monomial_values
 from ._classical import box_behnken_levels
 from ._design import Design, coarse_to_fine, decode, refuse_rows
 

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.unrolled import fold
+from .._numerics.unrolled import fold
 
 # Longer sweeps stay loops, since unrolling them takes seconds to compile.
 _MOST_UNROLLED = 32

@@ -13,7 +13,7 @@ from .._errors import as_count, require
 from .._inputs.inputs import Inputs
 from .._reliability.failure import thresholds
 from .._sampling.loop import Model
-from .._surrogates.lattice import LatticeSurface
+from .._surrogates.lattice.lattice import LatticeSurface
 from .._surrogates.surrogate import OnMesh, Surrogate
 from ..designs._lattice import box, place
 from ._axes import axes, input_names, one_output

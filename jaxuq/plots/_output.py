@@ -7,7 +7,7 @@ from .._assess.result import Assessment, Curve
 from .._errors import require
 from .._reliability.estimate import Estimate
 from .._sampling.propagate import Propagation
-from .._surrogates.gaussian_process import has_meshes
+from .._surrogates.process.gaussian_process import has_meshes
 from ._axes import axes, name_line, one_output
 
 

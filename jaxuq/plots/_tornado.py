@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._bounds.result import Bounds
 from .._errors import as_count, require
-from .._intervals.result import Bounds
 from .._sensitivity.local import LocalSensitivity
 from ._axes import axes, input_names, one_output, plain
 

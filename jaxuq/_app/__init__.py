@@ -1,1 +1,0 @@
-"""Study files, the report and the command line."""

@@ -1,0 +1,13 @@
+"""One piece of mathematics for both NumPy and JAX arrays."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import is_traced
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy for concrete values, which keeps float64 and compiles nothing; else JAX."""
+    return jnp if is_traced(values) else np

@@ -1,0 +1,1 @@
+"""Which runs to add: suggestions, whole studies and growing lattices."""

@@ -1,0 +1,1 @@
+"""Polynomial and rational surfaces over inputs and mesh size."""

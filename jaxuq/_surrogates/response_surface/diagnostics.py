@@ -1,0 +1,219 @@
+"""Evidence on the quality of a response surface."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._errors import is_traced, known
+from ..._numerics.linear import factor
+from ..coding import code
+from .regression import Status, jacobian, predictions, t_test
+from .triples import Triple, central_triple
+
+if TYPE_CHECKING:
+    from .surface import ResponseSurface
+
+PROBLEMS = {
+    Status.RANK_DEFICIENT: "The design is rank-deficient, so the coefficients are NaN.",
+    Status.POLE: "The fit failed: its denominator has a pole between h = 0 and the "
+    "coarsest mesh. Use finer meshes, fewer terms below the line, or Richardson.",
+    Status.NOT_CONVERGED: "Levenberg-Marquardt did not converge. Use fewer terms in h, "
+    "or Richardson.",
+    Status.MIXED_MESHES: "The runs are on several meshes, but Polynomial ignores h and "
+    "averages their biases. Use Richardson or Rational, or runs.select one mesh.",
+    Status.ILL_CONDITIONED: "The design is nearly rank-deficient, so small errors in the "
+    "runs grow a millionfold. Spread the runs, or use fewer terms.",
+    Status.BAD_RUNS: "The runs hold NaN, infinity or h <= 0, so the coefficients are NaN.",
+}
+
+# The paper gives no limits. It accepts ratios 3% apart and rejects them at 24%.
+_SMALL_R1 = 0.1
+_SAME_RATIO = 0.1
+_CAVEAT = (
+    " This check can pass on a wrong answer, since a fit with two terms in h matches "
+    "three meshes by construction."
+)
+_UNCHECKED = "Not checked: that takes an output that changes over three meshes."
+_VERDICTS = (
+    "Indeterminate: the meshes are outside the asymptotic range, or the order is wrong.",
+    "First order: the leading term in h explains the runs, as in the asymptotic range.",
+    "Second order: two terms in h explain the runs, but the second is not small, so the "
+    "meshes are coarse." + _CAVEAT,
+)
+
+
+class Diagnostics(eqx.Module):
+    """How well a response surface fits. With m outputs, arrays end in an axis of length m.
+
+    A solver has no random noise, so the t-tests compare each term with the lack of fit.
+
+    Attributes:
+        terms: The name of each term.
+        coefficients, std_errors, t_values, p_values, kept: One for each term.
+        residuals: The output minus the fit, at each run.
+        rmse: Their root mean square.
+        loo_residuals: The same with each run left out of the fit, to first order for a
+            rational surface. It is NaN for a run that the fit cannot do without.
+        loo_error: Their root mean square, an estimate of the error between runs.
+        r1: The later terms in h over the first, on the coarsest mesh (Kammer eq. 20).
+        r2: (y1 - y2) / (y2 - y3) from the runs on the three finest meshes, coarsest
+            first (eq. 25). It is NaN with fewer meshes, or if x or h is traced.
+        r2_hat, r2_hat_first: The same from the surface, and from its first term in h.
+        consistent_order: 1 or 2 where the paper's check passes at that order, else 0.
+        close_to_linear: Whether Levenberg-Marquardt moved the linearised fit by less
+            than one standard error.
+        status: 0, or a sum of flags that `problems` puts in words.
+    """
+
+    terms: tuple[str, ...] = eqx.field(static=True)
+    coefficients: Array
+    std_errors: Array
+    t_values: Array
+    p_values: Array
+    kept: Array
+    residuals: Array
+    rmse: Array
+    loo_residuals: Array
+    loo_error: Array
+    r1: Array
+    r2: Array
+    r2_hat: Array
+    r2_hat_first: Array
+    consistent_order: Array
+    close_to_linear: Array
+    status: Array
+
+    @property
+    def pole(self) -> Array:
+        """Whether the denominator reaches zero between h = 0 and the coarsest mesh."""
+        return self.status & Status.POLE.value > 0
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        """What went wrong in any output, with the fix."""
+        found = Status(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None)))
+        return tuple(PROBLEMS[problem] for problem in found)
+
+    @property
+    def verdict(self) -> str:
+        """The paper's reading of r1 and r2, on a line for each output.
+
+        Passing is necessary for trust in the extrapolation, but not sufficient.
+        """
+        fields = map(np.ravel, (self.status, self.r2_hat, self.consistent_order))
+        return "\n".join(
+            " ".join(PROBLEMS[problem] for problem in Status(int(status)))
+            or (_UNCHECKED if np.isnan(r) else _VERDICTS[k])
+            for status, r, k in zip(*fields, strict=True)
+        )
+
+    def __str__(self) -> str:
+        if is_traced(self) or self.status.ndim > 1:
+            return repr(self)
+        if self.status.ndim:
+            each = (
+                jax.tree.map(lambda x, i=i: x[..., i], self)
+                for i in range(len(self.r1))
+            )
+            return "\n\n".join(f"Output {i}\n{one}" for i, one in enumerate(each))
+        width = max(map(len, (*self.terms, "term")))
+        lines = [f"{'term':<{width}} {'coefficient':>13} {'t':>10} {'p':>9}"]
+        columns = map(
+            np.asarray, (self.coefficients, self.t_values, self.p_values, self.kept)
+        )
+        for name, value, t, p, kept in zip(self.terms, *columns, strict=True):
+            cells = (
+                f"{value:>13.7g} {t:>10.3g} {p:>9.2g}" if kept else f"{'pruned':>13}"
+            )
+            lines.append(f"{name:<{width}} {cells}")
+        lines.append(
+            f"rms residual {self.rmse:.3g}, leave-one-out {self.loo_error:.3g}"
+        )
+        lines.append(f"r1 {self.r1:.3g}, r2 {self.r2:.4g}, fitted r2 {self.r2_hat:.4g}")
+        return "\n".join([*lines, self.verdict])
+
+
+def diagnose(surface: "ResponseSurface") -> Diagnostics:
+    """Every diagnostic of a surface."""
+    triple = None
+    if surface.basis.mesh_terms:
+        x, h = known(surface.runs.x), known(surface.runs.h)
+        if x is not None and h is not None:
+            triple = central_triple(
+                code(x, x.min(0), x.max(0)), h, surface.basis.degree
+            )
+    return _diagnose(surface, triple)
+
+
+@eqx.filter_jit
+def _diagnose(surface: "ResponseSurface", triple: Triple | None) -> Diagnostics:
+    above, below = surface.columns()
+
+    def one_output(coefficients: Array, kept: Array, y: Array) -> dict[str, Any]:
+        residuals = y - predictions(coefficients, above, below)
+        factored = factor(jacobian(coefficients, above, below), kept)
+        errors, t, p = t_test(factored, coefficients, residuals, kept, jnp.abs(y).max())
+        spare = 1 - factored.leverage
+        loo = jnp.where(spare > 1e-9, residuals / spare, jnp.nan)
+        return dict(
+            std_errors=errors,
+            t_values=t,
+            p_values=p,
+            residuals=residuals,
+            rmse=jnp.sqrt(jnp.mean(residuals**2)),
+            loo_residuals=loo,
+            loo_error=jnp.sqrt(jnp.nanmean(loo**2)),
+            **_mesh_checks(surface, coefficients, y, triple),
+        )
+
+    each = jax.vmap(one_output, -1, -1) if surface.runs.y.ndim == 2 else one_output
+    return Diagnostics(
+        terms=surface.basis.names(surface.runs.names),
+        coefficients=surface.coefficients,
+        kept=surface.kept,
+        close_to_linear=surface.close_to_linear,
+        status=surface.status,
+        **each(surface.coefficients, surface.kept, surface.runs.y),
+    )
+
+
+def _mesh_checks(
+    surface: "ResponseSurface", coefficients: Array, y: Array, triple: Triple | None
+) -> dict[str, Array]:
+    basis = surface.basis
+    powers = np.array(basis.powers)
+    lowest = powers[powers > 0].min(initial=np.inf)
+    first = jnp.where(powers <= lowest, coefficients, 0)
+    x = jnp.zeros(basis.dimension) if triple is None else jnp.asarray(triple.x)
+    r1 = r2 = r2_hat = r2_hat_first = jnp.array(jnp.nan)
+
+    if basis.mesh_terms > 1:
+        limit = basis.value(coefficients, x, None)
+        leading = basis.value(first, x, jnp.ones(())) - limit
+        r1 = (basis.value(coefficients, x, jnp.ones(())) - limit) / leading - 1
+
+    def ratio(values: Array) -> Array:
+        return (values[2] - values[1]) / (values[1] - values[0])
+
+    if triple is not None:
+        on_meshes = jax.vmap(basis.value, (None, None, 0))
+        r2 = ratio(triple.weights @ y)
+        r2_hat = ratio(on_meshes(coefficients, x, triple.h / surface.mesh_scale))
+        r2_hat_first = ratio(on_meshes(first, x, triple.h / surface.mesh_scale))
+
+    def matches(estimate: Array) -> Array:
+        return jnp.abs(estimate - r2) <= _SAME_RATIO * jnp.abs(r2)
+
+    large = jnp.abs(r1) > _SMALL_R1
+    order = jnp.where(large, 2 * matches(r2_hat), 1 * matches(r2_hat_first))
+    return dict(
+        r1=r1,
+        r2=r2,
+        r2_hat=r2_hat,
+        r2_hat_first=r2_hat_first,
+        consistent_order=jnp.where(r2 > 0, order, 0),
+    )

@@ -1,0 +1,78 @@
+"""A power series in the mesh size."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+
+from ..._errors import as_count, as_positive, require
+from .basis import Basis
+from .surface import SurfaceMethod
+
+MOST_MESH_TERMS = 8
+
+
+def series(order: float, step: float, terms: int) -> tuple[float, ...]:
+    """The powers of h in a series."""
+    return tuple(order + k * step for k in range(terms))
+
+
+def couplings(coupling: int | Sequence[int], terms: int) -> tuple[int, ...]:
+    """The degree in the inputs of each term in h."""
+    if not isinstance(coupling, Sequence):
+        return (as_count(coupling, "coupling", 0, 30), *[0] * terms)[:terms]
+    require(
+        len(coupling) == terms,
+        f"coupling must be one degree, or one for each of the {terms} terms in h; got "
+        f"{coupling!r}.",
+    )
+    return tuple(as_count(degree, "coupling", 0, 30) for degree in coupling)
+
+
+class Richardson(SurfaceMethod):
+    """y = P(x) + P1(x) h^q + P2(x) h^2q + ..., by linear least squares.
+
+    The default is Alvin's eq. 3. `terms=2` is Kammer's eq. 9, and `terms=2, coupling=2`
+    his eq. 30. It needs one more mesh than it has terms. On coarse meshes `Rational` is
+    often more accurate, unless the output passes through zero.
+
+    Args:
+        order: The solver's order of convergence q, any positive number.
+        terms: The number of powers of h.
+        degree: The degree of P, the continuum surface.
+        coupling: The degree of P1, with the later terms constant; or one degree for each.
+        step: The rise from one power to the next. The default is `order`; use 1 for a
+            scheme whose error has odd powers too.
+        prune, significance: As for `Polynomial`.
+    """
+
+    order: float = eqx.field(static=True)
+    terms: int = eqx.field(static=True)
+    degree: int = eqx.field(static=True)
+    coupling: tuple[int, ...] = eqx.field(static=True)
+    step: float = eqx.field(static=True)
+    prune: bool = eqx.field(static=True)
+    significance: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        order: float = 2,
+        terms: int = 1,
+        *,
+        degree: int = 2,
+        coupling: int | Sequence[int] = 1,
+        step: float | None = None,
+        prune: bool = False,
+        significance: float = 0.05,
+    ) -> None:
+        self.order = as_positive(order, "order")
+        self.terms = as_count(terms, "terms", 1, MOST_MESH_TERMS)
+        self.degree = as_count(degree, "degree", 0, 30)
+        self.coupling = couplings(coupling, self.terms)
+        self.step = self.order if step is None else as_positive(step, "step")
+        self._set_pruning(prune, significance)
+
+    def basis(self, dimension: int) -> Basis:
+        powers = series(self.order, self.step, self.terms)
+        return Basis(
+            dimension, self.degree, tuple(zip(powers, self.coupling, strict=True))
+        )

@@ -1,0 +1,223 @@
+"""The response surface behind `Polynomial`, `Richardson` and `Rational`."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..._errors import as_confidence, known, listing, require, warn
+from ..._numerics.linear import MOST_CONDITION, dependence
+from ..._runs.runs import SAME_MESH, Runs, meshes
+from ..coding import code
+from ..surrogate import FitMethod, Surrogate
+from .basis import Basis
+from .diagnostics import PROBLEMS, Diagnostics, diagnose
+from .regression import Status, flag, linearised, solve
+
+MOST_TERMS = 3000
+MOST_ENTRIES = 10**8
+_WORRYING_CONDITION = 1e6
+
+
+class SurfaceMethod(FitMethod):
+    """A least-squares fit of a fixed set of terms."""
+
+    prune: eqx.AbstractVar[bool]
+    significance: eqx.AbstractVar[float]
+
+    @abc.abstractmethod
+    def basis(self, dimension: int) -> Basis:
+        """The terms, for this number of inputs."""
+
+    def _set_pruning(self, prune: bool, significance: float) -> None:
+        require(isinstance(prune, bool), f"prune must be True or False, got {prune!r}.")
+        self.prune = prune
+        self.significance = as_confidence(significance, "significance")
+
+    def _fit(self, runs: Runs) -> "ResponseSurface":
+        basis = self.basis(runs.x.shape[1])
+        _require_enough(self, basis, runs)
+        # Keep the caller's runs, which may be concrete where jit's copy would be traced.
+        surface = ResponseSurface(self, runs, *_fit_arrays(self, runs))
+        if (status := known(surface.status)) is not None:
+            found = Status(int(np.bitwise_or.reduce(status, axis=None)))
+            if Status.RANK_DEFICIENT in found:
+                raise ValueError(_explain_rank(surface))
+            for problem in found:
+                outputs = np.flatnonzero(status & problem)
+                warn(f"Output {listing(outputs)}: " * status.ndim + PROBLEMS[problem])
+        return surface
+
+    def _restore(self, runs: Runs, read: Callable[..., Any]) -> "ResponseSurface":
+        inputs, outputs = runs.x.shape[1:], runs.y.shape[1:]
+        terms = (self.basis(*inputs).size, *outputs)
+        surface = ResponseSurface(
+            self,
+            runs,
+            read("lower", inputs),
+            read("upper", inputs),
+            read("mesh_scale", ()),
+            read("coefficients", terms),
+            read("kept", terms, bool),
+            read("close_to_linear", outputs, bool),
+            read("status", outputs, np.int32),
+        )
+        require(
+            (surface.lower <= surface.upper) & (surface.mesh_scale > 0),
+            "the box is reversed, or mesh_scale is not positive.",
+        )
+        require(surface.status & ~sum(Status) == 0, "status holds an unknown flag.")
+        return surface
+
+
+class ResponseSurface(Surrogate):
+    """A polynomial in the inputs, times or over a power series in the mesh size.
+
+    Inputs are coded to run from -1 at `lower` to 1 at `upper`, and h is divided by
+    `mesh_scale`, so the coefficients do not depend on their units. With m outputs, the
+    last four attributes end in an axis of length m.
+
+    Attributes:
+        mesh_scale: The coarsest mesh size.
+        coefficients: One for each of `diagnostics.terms`. The first is β0, the continuum
+            value at the middle of the box.
+        kept: False for a term that pruning dropped.
+        close_to_linear, status: As in `diagnostics`.
+    """
+
+    method: SurfaceMethod = eqx.field(static=True)
+    runs: Runs = eqx.field(repr=False)
+    lower: Array
+    upper: Array
+    mesh_scale: Array
+    coefficients: Array
+    kept: Array
+    close_to_linear: Array
+    status: Array
+
+    @property
+    def basis(self) -> Basis:
+        return self.method.basis(self.lower.shape[-1])
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """t-tests, leave-one-out errors and mesh checks, computed on each access."""
+        return diagnose(self)
+
+    def columns(self) -> tuple[Array, Array]:
+        """The numerator's and the denominator's terms at the runs."""
+        return _columns(self.basis, self.runs, self.lower, self.upper, self.mesh_scale)
+
+    def _stored(self) -> dict[str, Array]:
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)[2:]}
+
+    def _predict(self, x: Array, h: Array | None) -> Array:
+        size = None if h is None else h / self.mesh_scale
+        return self.basis.value(
+            self.coefficients, code(x, self.lower, self.upper), size
+        )
+
+
+def _columns(
+    basis: Basis, runs: Runs, lower: Array, upper: Array, mesh_scale: Array
+) -> tuple[Array, Array]:
+    h = jnp.ones(len(runs)) if runs.h is None else jnp.asarray(runs.h) / mesh_scale
+    return basis.above(jnp.asarray(code(runs.x, lower, upper)), h), basis.below(h)
+
+
+@eqx.filter_jit
+def _fit_arrays(method: SurfaceMethod, runs: Runs) -> tuple[Array, ...]:
+    runs = jax.tree.map(lambda leaf: leaf.astype(float), runs)
+    basis = method.basis(runs.x.shape[1])
+    h = jnp.ones(1) if runs.h is None else runs.h
+    lower, upper, mesh_scale = runs.x.min(0), runs.x.max(0), h.max()
+    above, below = _columns(basis, runs, lower, upper, mesh_scale)
+    significance = method.significance if method.prune else None
+    refine = getattr(method, "refine", True)
+    y = runs.y.reshape(len(runs), -1)
+    solution = jax.vmap(
+        lambda y: solve(basis, above, below, y, significance, refine), 1, -1
+    )(y)
+
+    condition = dependence(above)[0]
+    # At each point, the continuum and the denominator must be told apart by h alone.
+    spread = dependence(jnp.hstack([jnp.ones((len(runs), 1)), below]))[0]
+    singular = ~(jnp.maximum(condition, spread) < MOST_CONDITION)
+    mixed = (basis.mesh_terms == 0) & (h.min() < mesh_scale * (1 - SAME_MESH))
+    bad = ~(jnp.isfinite(y).all(0) & jnp.isfinite(runs.x).all() & (h > 0).all())
+    status = (
+        solution.status
+        | flag(singular, Status.RANK_DEFICIENT)
+        | flag(condition > _WORRYING_CONDITION, Status.ILL_CONDITIONED)
+        | flag(mixed, Status.MIXED_MESHES)
+        | flag(bad, Status.BAD_RUNS)
+    )
+    unusable = status & (Status.RANK_DEFICIENT | Status.BAD_RUNS).value > 0
+    coefficients = solution.coefficients + lax.stop_gradient(
+        jnp.where(unusable, jnp.nan, 0)
+    )
+    results = (coefficients, solution.kept, solution.close_to_linear, status)
+    return (
+        lower,
+        upper,
+        mesh_scale,
+        *(r if runs.y.ndim == 2 else r[..., 0] for r in results),
+    )
+
+
+def _require_enough(method: SurfaceMethod, basis: Basis, runs: Runs) -> None:
+    name = type(method).__name__
+    # Nonlinear or pruned outputs each have a matrix of their own.
+    copies = runs.y[0].size if basis.denominator or method.prune else 1
+    require(
+        basis.size <= MOST_TERMS and basis.size * len(runs) * copies <= MOST_ENTRIES,
+        f"{name} has {basis.size:,} terms for {len(runs):,} runs. The limits are "
+        f"{MOST_TERMS:,} terms, and {MOST_ENTRIES:.0e} for terms times runs (times "
+        "outputs, if rational or pruned). Lower degree, or fit fewer outputs at once.",
+    )
+    if basis.mesh_terms:
+        require(
+            runs.h is not None,
+            f"{name} needs the mesh size h of each run. Give the design mesh_sizes, or "
+            "use Polynomial for runs on one mesh.",
+        )
+        if (h := known(runs.h)) is not None:
+            count = len(meshes(h)[0])
+            require(
+                count > basis.mesh_terms,
+                f"{name} with {basis.mesh_terms} term(s) in h needs runs on at least "
+                f"{basis.mesh_terms + 1} meshes, but they are on {count}. Add a mesh, "
+                "or use fewer terms in h.",
+            )
+    require(
+        len(runs) >= basis.size + method.prune,
+        f"{name} has {basis.size} terms here, so it needs at least "
+        f"{basis.size + method.prune} runs, but got {len(runs)}. Add runs, or lower degree.",
+    )
+
+
+def _explain_rank(surface: ResponseSurface) -> str:
+    above, below = surface.columns()
+    matrix, fix = (
+        above,
+        "Vary the inputs independently, over more levels, or lower degree.",
+    )
+    if dependence(above)[0] < MOST_CONDITION:
+        worst = np.argmax(np.ravel(surface.status) & Status.RANK_DEFICIENT)
+        matrix = linearised(
+            above, below, surface.runs.y.reshape(len(above), -1)[:, worst]
+        )
+        fix = "Add a mesh, or use fewer terms in h."
+    weights = known(jnp.abs(dependence(matrix)[1]))
+    names = np.array(surface.basis.names(surface.runs.names)[: matrix.shape[1]])
+    culprits = names if weights is None else names[weights > 0.01 * weights.max()]
+    return (
+        "The design is rank-deficient: these runs cannot determine the term(s) "
+        f"{listing(culprits)}. {fix}"
+    )

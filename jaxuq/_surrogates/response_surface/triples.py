@@ -1,0 +1,67 @@
+"""The output at one point on each of the three finest meshes, as sums over the runs.
+
+Both r2 and the observed order need such a triple, and most designs do not hold one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics.monomials import monomial_values
+from ..._runs.runs import meshes
+
+
+class Triple(NamedTuple):
+    """`weights @ y` is the output at `x` on the meshes `h`, from fine to coarse."""
+
+    x: np.ndarray
+    h: np.ndarray
+    weights: np.ndarray
+
+
+def shared_points(coded: np.ndarray, mesh: np.ndarray) -> list[list[list[int]]]:
+    """For each distinct point, its runs on each of the three finest meshes."""
+    points: dict[bytes, list[list[int]]] = {}
+    for row in np.flatnonzero(mesh < 3):
+        label = (np.round(coded[row], 9) + 0.0).tobytes()
+        points.setdefault(label, [[], [], []])[mesh[row]].append(int(row))
+    return list(points.values())
+
+
+def estimator(
+    coded: np.ndarray, mesh: np.ndarray, at: np.ndarray, on: np.ndarray, degree: int
+) -> np.ndarray | None:
+    """Weights on the runs that estimate the output at points `at` on the meshes `on`.
+
+    Each of the three finest meshes gets a polynomial of its own if its runs determine
+    one. Otherwise the meshes share their highest terms. No order in h is assumed. The
+    result is None if even a constant offset between meshes is not determined.
+    """
+    points, count = np.vstack([coded, at]), len(coded)
+    on_mesh = np.r_[mesh, on][:, None] == np.arange(3)
+    common = monomial_values(points, degree) * on_mesh.any(axis=1)[:, None]
+    for coupling in range(degree, -1, -1):
+        own = monomial_values(points, coupling)
+        matrix = np.hstack([common, *(own * mask[:, None] for mask in on_mesh.T[1:])])
+        weights = matrix[count:] @ np.linalg.pinv(matrix[:count], rtol=1e-9)
+        if np.allclose(weights @ matrix[:count], matrix[count:], atol=1e-7):
+            return weights
+    return None
+
+
+def central_triple(coded: np.ndarray, h: np.ndarray, degree: int) -> Triple | None:
+    """The triple nearest the middle of the box, or None with under three meshes."""
+    sizes, mesh = meshes(h)
+    if len(sizes) < 3:
+        return None
+    complete = [rows for rows in shared_points(coded, mesh) if all(rows)]
+    if complete:
+        rows = min(complete, key=lambda rows: np.sum(coded[rows[0][0]] ** 2))
+        weights = np.zeros((3, len(h)))
+        for each, repeats in zip(weights, rows, strict=True):
+            each[repeats] = 1 / len(repeats)
+        return Triple(coded[rows[0][0]], sizes[:3], weights)
+
+    middle = np.zeros((3, coded.shape[1]))
+    found = estimator(coded, mesh, middle, np.arange(3), degree)
+    return None if found is None else Triple(middle[0], sizes[:3], found)
