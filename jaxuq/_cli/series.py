@@ -9,7 +9,7 @@ import numpy as np
 from .._convergence.extrapolate import Extrapolation, extrapolate
 from .._convergence.gci import GridConvergence, gci, least_squares_gci
 from .._errors import listing, require
-from .._runs.runs import SAME_MESH
+from .._runs.meshes import SAME_MESH
 from .._study.ledger import numbers, zone_rows
 from .._study.study import blaming
 from .._tables import read_table

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from .._errors import as_real, is_traced, known, listing, require, require_float64
 from .._numerics.roots import bisect
-from .._runs.runs import SAME_MESH
+from .._runs.meshes import SAME_MESH
 
 MOST_MESHES = 32
 _ROUNDING = 8 * np.finfo(np.float64).eps

@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import is_traced, listing, require, require_float64
 from .._inputs.inputs import Inputs
 from .._runs.evaluate import Solver, evaluate
+from .._runs.meshes import PRINTED_MESH
 from .._runs.runs import Runs
 from .._surrogates.lattice.matching import MOST_OFFSET, describe
 from ..designs._design import Design, coarse_to_fine
@@ -19,9 +20,8 @@ NOT_TRACED = (
     "Growing a lattice chooses runs as it goes, so it cannot be under jit, vmap or grad. "
     "Transform fit(Lattice(...), runs) instead."
 )
-# How far printing may have moved an earlier run: a share of the box, and of its h.
+# How far printing may have moved an earlier run: a share of the box.
 _ROUNDING = 1e-3
-_MESH_ROUNDING = 1e-5
 
 
 class Ledger:
@@ -94,7 +94,7 @@ class Ledger:
         for mesh in range(self.meshes):
             own = np.arange(len(self.runs))
             if self.sizes is not None:
-                own = own[np.abs(self.runs.h / self.sizes[mesh] - 1) <= _MESH_ROUNDING]
+                own = own[np.abs(self.runs.h / self.sizes[mesh] - 1) <= PRINTED_MESH]
             if len(own):
                 tree = KDTree(self.unit(self.runs.x[own]))
                 distance, nearest = tree.query(nodes, p=np.inf)

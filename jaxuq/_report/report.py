@@ -19,12 +19,12 @@ from matplotlib.figure import Figure
 
 from .. import __version__, plots
 from .._assess.result import Assessment, Curve
+from .._runs.meshes import has_meshes
 from .._sampling.propagate import propagate
 from .._sampling.sobol import Sobol
 from .._sensitivity.local import LocalSensitivity, local_sensitivity
 from .._sensitivity.sobol import SobolIndices, sobol_indices
 from .._study.answer import Answer
-from .._surrogates.process.gaussian_process import has_meshes
 from ..plots._axes import plain
 
 _QUANTILES = (0.001, 0.01, 0.05, 0.5, 0.95, 0.99, 0.999)

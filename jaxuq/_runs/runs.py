@@ -12,9 +12,6 @@ from jax.typing import ArrayLike
 from .._errors import as_real, is_traced, require
 from ..designs._design import checked_points, refuse_rows
 
-# Mesh sizes this close, relatively, differ by rounding and are one mesh.
-SAME_MESH = 1e-9
-
 
 class Runs(eqx.Module):
     """The inputs, outputs and mesh sizes of finished solver runs.
@@ -95,10 +92,3 @@ def require_usable(runs: Any) -> None:
         "y is NaN or infinite in {}. Run the solver there again, or use runs.finite() "
         "if you know that it did not fail for being near the failure region.",
     )
-
-
-def meshes(h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct mesh sizes from fine to coarse, and each run's index among them."""
-    sizes = np.unique(h)
-    sizes = sizes[np.r_[True, np.diff(sizes) > SAME_MESH * sizes[1:]]]
-    return sizes, np.searchsorted(sizes, h, side="right") - 1

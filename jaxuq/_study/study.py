@@ -13,7 +13,8 @@ import numpy as np
 from .. import designs
 from .._errors import require
 from .._inputs.inputs import Inputs
-from .._surrogates.process.gaussian_process import MOST_INPUTS, MOST_RUNS, ONE_MESH
+from .._runs.meshes import LEAST_MESH_RATIO
+from .._surrogates.process.gaussian_process import MOST_INPUTS, MOST_RUNS
 from .._tables.spelling import decode
 from .schema import Document, Mesh, validated
 from .variables import Interval, Variable, correlation_matrix, variable
@@ -183,7 +184,7 @@ def _check(document: Document) -> None:
     )
     sizes = np.sort(mesh.sizes or [])
     require(
-        sizes[1:] > ONE_MESH * sizes[:-1],
+        sizes[1:] > LEAST_MESH_RATIO * sizes[:-1],
         f"mesh.sizes must differ by more than 5% each, got {mesh.sizes}.",
     )
     require(

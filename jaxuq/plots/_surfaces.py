@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._errors import as_count
-from .._runs.runs import Runs, meshes
+from .._runs.meshes import meshes
+from .._runs.runs import Runs
 from .._surrogates.surrogate import Surrogate
 from ..designs import Design
 from ._axes import axes, input_names, one_output

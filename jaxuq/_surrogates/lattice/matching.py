@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._errors import is_traced, known, listing, require
-from ..._runs.runs import SAME_MESH, Runs, meshes
+from ..._runs.meshes import SAME_MESH, meshes
+from ..._runs.runs import Runs
 from ...designs._design import refuse_rows
 from ...designs._lattice import distinct, find, most_depth, place, spacing, unit_nodes
 

@@ -9,7 +9,8 @@ from jax import Array
 from ..._convergence.series import observed_order
 from ..._errors import as_count, is_traced, require, require_float64, warn
 from ..._runs.evaluate import Solver, evaluate
-from ..._runs.runs import Runs, meshes, require_usable
+from ..._runs.meshes import meshes
+from ..._runs.runs import Runs, require_usable
 from ...designs import Design
 from ..coding import code
 from .triples import estimator, shared_points

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from ..._errors import as_confidence, known, listing, require, warn
 from ..._numerics.linear import MOST_CONDITION, dependence
-from ..._runs.runs import SAME_MESH, Runs, meshes
+from ..._runs.meshes import SAME_MESH, meshes
+from ..._runs.runs import Runs
 from ..coding import code
 from ..surrogate import FitMethod, Surrogate
 from .basis import Basis

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.monomials import monomial_values
-from ..._runs.runs import meshes
+from ..._runs.meshes import meshes
 
 
 class Triple(NamedTuple):
