@@ -53,6 +53,9 @@ from ._surrogates.response_surface.order import verify_order as verify_order
 from ._surrogates.response_surface.polynomial import Polynomial as Polynomial
 from ._surrogates.response_surface.rational import Rational as Rational
 from ._surrogates.response_surface.richardson import Richardson as Richardson
+from ._surrogates.saved import SavedFit as SavedFit
+from ._surrogates.surrogate import FitDiagnostics as FitDiagnostics
+from ._surrogates.surrogate import FitMethod as FitMethod
 from ._surrogates.surrogate import Surrogate as Surrogate
 from ._surrogates.surrogate import fit as fit
 from ._tables import read_table as read_table

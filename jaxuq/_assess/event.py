@@ -106,7 +106,7 @@ def checked_event(
     logarithm = all(limit * np.sign(y[0]) > 0.25 * np.abs(y).min() for limit in given)
     method = GaussianProcess(order, logarithm=logarithm)
     runs = Runs(runs.x, y, runs.h, names=runs.names or inputs.names)
-    return method._fit(runs, _likely_failure(runs, inputs, given)), below, above
+    return method.fit(runs, _likely_failure(runs, inputs, given)), below, above
 
 
 def _likely_failure(runs: Runs, inputs: Inputs, limits: list[np.ndarray]) -> np.ndarray:

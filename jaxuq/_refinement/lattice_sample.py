@@ -108,7 +108,7 @@ class Campaign:
 
     def sample(self, method: Lattice, nodes: np.ndarray) -> None:
         """Fit a surface to these nodes, and see which points fail on it."""
-        self.surface = method._fit(self.ledger.run(nodes))
+        self.surface = method.fit(self.ledger.run(nodes))
         self.shape = self._shape(self.surface.runs.y.shape[1:])
         self.y = self.columns(np.asarray(self.surface(self.x)))
         below, above = self._bounds()

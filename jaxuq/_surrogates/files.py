@@ -1,37 +1,40 @@
 """Surrogates as versioned JSON. The format is described in docs/files.md."""
 
-import dataclasses
 import json
 import os
 import uuid
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
-from .._errors import is_traced, require
+from .._errors import is_traced, listing, require
 from .._runs.runs import Runs
 from .lattice.lattice import Lattice
 from .process.gaussian_process import GaussianProcess
 from .response_surface.polynomial import Polynomial
 from .response_surface.rational import Rational
 from .response_surface.richardson import Richardson
-from .surrogate import Surrogate
+from .saved import SavedFit
+from .surrogate import DEFINED_METHODS, FitMethod, Surrogate
 
 FORMAT = "jaxuq-surrogate"
-VERSION = 1
 MOST_BYTES = 2**30
 
-_METHODS = {
+_BUILT_IN: dict[str, type[FitMethod]] = {
     kind.__name__: kind
     for kind in (GaussianProcess, Lattice, Polynomial, Richardson, Rational)
 }
+# The newest format that this release reads.
+VERSION = max(kind._file_version for kind in _BUILT_IN.values())
 
 
 def save(path: str | os.PathLike[str], surrogate: Surrogate) -> None:
     """Write a surrogate and its runs to a JSON file, with every digit.
 
-    An existing file is replaced only once the new one is complete.
+    An existing file is replaced only once the new one is complete. A surrogate of your
+    own class is first rebuilt from the text, and is refused unless it comes back the same.
     """
     if not isinstance(surrogate, Surrogate):
         raise ValueError(
@@ -42,25 +45,10 @@ def save(path: str | os.PathLike[str], surrogate: Surrogate) -> None:
         surrogate.lower.ndim == 1,
         "This is a batch of surrogates from vmap. Save each member on its own.",
     )
-    arrays = surrogate._stored()
-    require(
-        all(np.isfinite(array).all() for array in arrays.values()),
-        "The fit failed, so there is nothing to save; see .diagnostics.problems.",
-    )
-    method, runs = surrogate.method, surrogate.runs
-    settings = {f.name: getattr(method, f.name) for f in dataclasses.fields(method)}
-    document = {
-        "format": FORMAT,
-        "version": VERSION,
-        "method": type(method).__name__,
-        "settings": settings,
-        "runs": {"names": runs.names, "x": runs.x, "y": runs.y, "h": runs.h},
-        "fit": arrays,
-    }
-    text = json.dumps(
-        document, default=lambda a: np.asarray(a).tolist(), allow_nan=False
-    )
+    text = _text(surrogate)
     require(len(text) < MOST_BYTES, "The file would pass the limit of 1 GiB.")
+    if type(surrogate.method) not in _BUILT_IN.values():
+        _require_round_trip(surrogate, text)
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path}: its folder does not exist.")
@@ -75,7 +63,8 @@ def save(path: str | os.PathLike[str], surrogate: Surrogate) -> None:
 def load(path: str | os.PathLike[str]) -> Surrogate:
     """Read a surrogate that `save` wrote, in this release or an earlier one.
 
-    The file holds only numbers and names, so reading it runs no code.
+    The file holds only numbers and names, so reading it runs no code from it and imports
+    nothing. Define or import a `FitMethod` of your own before you load its surrogates.
     """
     require(
         Path(path).stat().st_size <= MOST_BYTES, f"{path} is over the limit of 1 GiB."
@@ -96,32 +85,111 @@ def load(path: str | os.PathLike[str]) -> Surrogate:
         f"{path} has format version {version!r}, but this jaxuq reads up to version "
         f"{VERSION}. Upgrade jaxuq.",
     )
+    kind = _method_class(document.get("method"), path)
+    fault = f"{path} is damaged"
+    if kind not in _BUILT_IN.values():
+        fault += f", or {kind.__name__} has changed since it was saved"
     try:
-        return _surrogate(document)
+        return _surrogate(kind, document)
     except KeyError as error:
-        raise ValueError(f"{path} is damaged: it lacks {error}.") from None
-    except (TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"{path} is damaged: {error}") from None
+        raise ValueError(f"{fault}: it lacks {error}.") from None
+    except (TypeError, ValueError, OverflowError, RecursionError) as error:
+        raise ValueError(f"{fault}: {error}") from None
 
 
-def _surrogate(document: dict[str, Any]) -> Surrogate:
-    name, settings = document["method"], document["settings"]
-    require(name in _METHODS, f"the method {name!r} is unknown.")
-    # Every setting must be present, since a default in its place could be wrong.
-    fields = dataclasses.fields(_METHODS[name])
-    method = _METHODS[name](**{f.name: settings[f.name] for f in fields})
-    runs = Runs(**{key: document["runs"][key] for key in ("x", "y", "h", "names")})
-
-    def read(key: str, shape: tuple[int | None, ...], dtype: Any = np.float64) -> Any:
-        array = np.array(document["fit"][key], dtype=np.float64)
-        fits = array.ndim == len(shape) and all(
-            wanted in (None, found)
-            for wanted, found in zip(shape, array.shape, strict=True)
+def _text(surrogate: Surrogate) -> str:
+    method, runs, arrays = surrogate.method, surrogate.runs, surrogate.arrays()
+    kind = type(method)
+    require(
+        kind.restore is not FitMethod.restore,
+        f"{kind.__name__} must define restore(runs, saved), or the file could not be "
+        "loaded. See docs/extending.md.",
+    )
+    for name, array in arrays.items():
+        require(
+            eqx.is_array_like(array) and not np.iscomplexobj(array),
+            f"{name} is not an array of real numbers. Define "
+            f"{type(surrogate).__name__}.arrays to say what is saved.",
         )
         require(
-            fits and np.isfinite(array).all(),
-            f"{key} must be finite numbers of shape {shape}.",
+            np.isfinite(array),
+            f"The fit failed, so there is nothing to save: {name} is not finite. See "
+            ".diagnostics.",
         )
-        return array.astype(dtype)
+    # Only jaxuq's methods have bare names, so a later one cannot clash with a user's.
+    own = kind not in _BUILT_IN.values()
+    document = {
+        "format": FORMAT,
+        "version": kind._file_version,
+        "method": f"{kind.__module__}.{kind.__qualname__}" if own else kind.__name__,
+        "settings": method.settings(),
+        "runs": {"names": runs.names, "x": runs.x, "y": runs.y, "h": runs.h},
+        "fit": arrays,
+    }
 
-    return method._restore(runs, read)
+    def plain(value: Any) -> Any:
+        require(
+            eqx.is_array(value),
+            f"A setting of {kind.__name__} is a {type(value).__name__}, which a file "
+            "cannot hold. Define settings and from_settings to give it a name.",
+        )
+        return np.asarray(value).tolist()
+
+    return json.dumps(document, default=plain, allow_nan=False)
+
+
+def _require_round_trip(surrogate: Surrogate, text: str) -> None:
+    """Find a mistake in a user's class now, while the surrogate is still in memory."""
+    kind = type(surrogate.method)
+    fault = (
+        f"Nothing was saved, since {kind.__name__}.from_settings and restore do not "
+        "rebuild the surrogate"
+    )
+    try:
+        rebuilt = _surrogate(kind, json.loads(text))
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{fault}: {error!r}") from error
+    require(
+        isinstance(rebuilt, type(surrogate))
+        and json.loads(_text(rebuilt)) == json.loads(text),
+        f"{fault}: its class, settings or arrays differ.",
+    )
+
+
+def _method_class(name: Any, path: str | os.PathLike[str]) -> type[FitMethod]:
+    """The class that a file names, from among those that the program has defined."""
+    require(isinstance(name, str), f"{path} is damaged: it lacks 'method'.")
+    if name in _BUILT_IN:
+        return _BUILT_IN[name]
+    own = {k: v for k, v in DEFINED_METHODS.items() if not k.startswith("jaxuq.")}
+    if name in own:
+        return own[name]
+    # The class may have moved, as from a script to a module.
+    short = name.rpartition(".")[2]
+    matches = [full for full, kind in own.items() if kind.__name__ == short]
+    require(
+        bool(matches),
+        f"{path} was fitted by {name!r}, which is unknown here. Define or import that "
+        "FitMethod before you call load, which imports nothing itself."
+        + " If it is one of jaxuq's, upgrade jaxuq."
+        * (name == short),
+    )
+    require(
+        len(matches) == 1,
+        f"{path} was fitted by {name!r}, which could be any of {listing(matches)}. "
+        'Import only one of them, or put its full name under "method" in the file.',
+    )
+    return own[matches[0]]
+
+
+def _surrogate(kind: type[FitMethod], document: dict[str, Any]) -> Surrogate:
+    method = kind.from_settings(_with_tuples(document["settings"]))
+    runs = Runs(**{key: document["runs"][key] for key in ("x", "y", "h", "names")})
+    return method.restore(runs, SavedFit(int(document["version"]), document["fit"]))
+
+
+def _with_tuples(value: Any) -> Any:
+    """JSON turns tuples into lists, which a static field cannot hold."""
+    if isinstance(value, dict):
+        return {key: _with_tuples(each) for key, each in value.items()}
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value

@@ -1,23 +1,41 @@
 """What every surrogate offers, and `fit`."""
 
 import abc
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from .._errors import as_real, is_traced, require, require_float64
 from .._numerics.unrolled import fold
 from .._runs.runs import Runs, require_usable
+from .saved import SavedFit
+
+
+class FitDiagnostics(eqx.Module):
+    """The diagnostics of a surrogate that defines none of its own.
+
+    Attributes:
+        residuals: The output minus the fit, at each run.
+        rmse: Their root mean square, for each output.
+    """
+
+    residuals: Float[Array, " n *m"]
+    rmse: Float[Array, "*m"]
 
 
 class Surrogate(eqx.Module):
     """A fitted surface: a pytree, and a model that any sampler can run.
+
+    A subclass declares the four attributes as fields, beside its own, and defines
+    `predict`. It is made by a `FitMethod`. See docs/extending.md.
 
     Attributes:
         method: The settings of the fit.
@@ -27,21 +45,33 @@ class Surrogate(eqx.Module):
 
     method: eqx.AbstractVar["FitMethod"]
     runs: eqx.AbstractVar[Runs]
-    lower: eqx.AbstractVar[Array]
-    upper: eqx.AbstractVar[Array]
+    lower: eqx.AbstractVar[Float[Array, " d"]]
+    upper: eqx.AbstractVar[Float[Array, " d"]]
 
     @abc.abstractmethod
-    def _predict(self, x: Array, h: Array | None) -> Array:
-        """The value at one point and mesh size, with None for the continuum."""
+    def predict(
+        self, x: Float[Array, " d"], h: Float[Array, ""] | None
+    ) -> Float[Array, "*m"]:
+        """The output at one point, shaped as one row of `runs.y`.
 
-    @abc.abstractmethod
-    def _stored(self) -> dict[str, Array]:
-        """The arrays that `save` writes, beside the method and the runs."""
+        The continuum is h = None, or h = 0 when h is traced or one of an array. Calling
+        the surrogate checks the arguments, and then compiles and batches this method.
+        """
+
+    def arrays(self) -> dict[str, Array]:
+        """The finite arrays that `save` writes, for `FitMethod.restore` to read.
+
+        By default they are all the fields but `method` and `runs`.
+        """
+        names = (field.name for field in dataclasses.fields(self))
+        return {k: getattr(self, k) for k in names if k not in ("method", "runs")}
 
     @property
-    @abc.abstractmethod
     def diagnostics(self) -> Any:
-        """Evidence on the quality of the fit."""
+        """Evidence on the quality of the fit. By default it is `FitDiagnostics`."""
+        runs = self.runs
+        residuals = runs.y - self(runs.x, 0.0 if runs.h is None else runs.h)
+        return FitDiagnostics(residuals, jnp.sqrt(jnp.mean(residuals**2, axis=0)))
 
     @property
     def input_names(self) -> tuple[str, ...] | None:
@@ -53,7 +83,7 @@ class Surrogate(eqx.Module):
 
         Leading axes of x, of shape (..., d), broadcast against h.
         """
-        return self._apply(type(self)._predict, x, h)
+        return self._apply(type(self).predict, x, h)
 
     def _apply(
         self, function: Callable[..., Array], x: ArrayLike, h: ArrayLike
@@ -81,7 +111,7 @@ class Surrogate(eqx.Module):
             return jnp.vectorize(one, excluded={1}, signature=f"(d)->{out}")(x, h)
         return jnp.vectorize(one, signature=f"(d),()->{out}")(x, h)
 
-    def outside(self, x: Array) -> Array:
+    def outside(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
         """Whether one point is beyond the box that the runs span."""
         return fold(jnp.logical_or, (x < self.lower) | (x > self.upper))
 
@@ -102,7 +132,7 @@ class OnMesh(eqx.Module):
     """A surrogate with its mesh size fixed."""
 
     surrogate: Surrogate
-    h: Array
+    h: Float[Array, ""]
 
     @property
     def input_names(self) -> tuple[str, ...] | None:
@@ -111,20 +141,50 @@ class OnMesh(eqx.Module):
     def __call__(self, x: ArrayLike) -> Array:
         return self.surrogate(x, self.h)
 
-    def outside(self, x: Array) -> Array:
+    def outside(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
         return self.surrogate.outside(x)
 
 
 class FitMethod(eqx.Module):
-    """A kind of surrogate, with its settings."""
+    """A kind of surrogate, with its settings as fields.
+
+    A subclass defines `fit`, and also `restore` if its surrogates are to be saved.
+    """
+
+    # The format version that `save` writes: the oldest that holds this method's arrays.
+    _file_version: ClassVar[int] = 1
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        DEFINED_METHODS[f"{cls.__module__}.{cls.__qualname__}"] = cls
 
     @abc.abstractmethod
-    def _fit(self, runs: Runs) -> Surrogate:
-        """Check that the runs suit this method, and fit them."""
+    def fit(self, runs: Runs) -> Surrogate:
+        """Check that the runs suit this method, and fit them.
 
-    @abc.abstractmethod
-    def _restore(self, runs: Runs, read: Callable[..., Any]) -> Surrogate:
-        """Rebuild a saved surrogate. `read(name, shape, dtype)` gives a checked array."""
+        Call it through `jaxuq.fit`, which first checks for float64 and finite outputs.
+        """
+
+    def restore(self, runs: Runs, saved: SavedFit) -> Surrogate:
+        """Rebuild a surrogate from its runs and what `Surrogate.arrays` gave."""
+        raise NotImplementedError(f"{type(self).__name__} does not define restore.")
+
+    def settings(self) -> dict[str, Any]:
+        """What `save` writes of the method: by default, its fields.
+
+        The values are numbers, text, None, or tuples of them.
+        """
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+        """The inverse of `settings`. By default each field is passed by keyword."""
+        # Every setting must be present, since a default in its place could be wrong.
+        return cls(**{f.name: settings[f.name] for f in dataclasses.fields(cls)})
+
+
+# Every subclass so far, by its full name. A notebook's new definition replaces the old.
+DEFINED_METHODS: dict[str, type[FitMethod]] = {}
 
 
 def fit(method: FitMethod, runs: Runs) -> Surrogate:
@@ -134,7 +194,8 @@ def fit(method: FitMethod, runs: Runs) -> Surrogate:
     of a vector is fitted separately. It needs float64.
 
     Args:
-        method: `Polynomial`, `Richardson`, `Rational`, `Lattice` or `GaussianProcess`.
+        method: `Polynomial`, `Richardson`, `Rational`, `Lattice`, `GaussianProcess`,
+            or your own `FitMethod`.
         runs: From `evaluate`, or `Runs(x, y, h)`.
 
     Returns:
@@ -155,4 +216,10 @@ def fit(method: FitMethod, runs: Runs) -> Surrogate:
         )
     require_float64("Fitting a surrogate")
     require_usable(runs)
-    return method._fit(runs)
+    surrogate = method.fit(runs)
+    require(
+        isinstance(surrogate, Surrogate),
+        f"{type(method).__name__}.fit must return a Surrogate, got "
+        f"{type(surrogate).__name__}.",
+    )
+    return surrogate

@@ -1,7 +1,6 @@
 """The finite-element / lattice-sampling surface of Romero and Bankston."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +17,7 @@ from ...designs._lattice import (
     unit_nodes,
 )
 from ..response_surface.richardson import MOST_MESH_TERMS, series
+from ..saved import SavedFit
 from ..surrogate import FitMethod, Surrogate
 from .boxes import Boxes, build_boxes
 from .diagnostics import LatticeDiagnostics, Trouble, check_order, problems
@@ -80,7 +80,7 @@ class Lattice(FitMethod):
         )
         self.step = self.order if step is None else as_positive(step, "step")
 
-    def _fit(self, runs: Runs) -> "LatticeSurface":
+    def fit(self, runs: Runs) -> "LatticeSurface":
         found = match(self.level, self.local, runs)
         count = len(found.sizes)
         terms = self.terms or min(count - 1, _USUAL_MESH_TERMS)
@@ -121,25 +121,28 @@ class Lattice(FitMethod):
         elements = _elements(self.level, self.local, arrays["nodes"], arrays["values"])
         return LatticeSurface(method=self, runs=runs, elements=elements, **arrays)
 
-    def _restore(self, runs: Runs, read: Callable[..., Any]) -> "LatticeSurface":
+    def restore(self, runs: Runs, saved: SavedFit) -> "LatticeSurface":
         inputs, outputs = runs.x.shape[1:], runs.y.shape[1:]
-        own, nodes = unit_nodes(inputs[0], self.level), read("nodes", (None, *inputs))
+        own, nodes = (
+            unit_nodes(inputs[0], self.level),
+            saved.read("nodes", (None, *inputs)),
+        )
         require(
             np.array_equal(nodes[: len(own)] if self.local else nodes, own)
             and np.array_equal(distinct(snap(nodes)[0]), nodes),
             f"nodes must be those of level {self.level}, then any distinct finer ones.",
         )
-        observed = read("observed_order", outputs)
+        observed = saved.read("observed_order", outputs)
         surface = self._surface(
             runs,
-            lower=read("lower", inputs),
-            upper=read("upper", inputs),
-            mesh_sizes=read("mesh_sizes", (None,)),
+            lower=saved.read("lower", inputs),
+            upper=saved.read("upper", inputs),
+            mesh_sizes=saved.read("mesh_sizes", (None,)),
             nodes=nodes,
-            values=read("values", (len(nodes), None, *outputs)),
-            node_of_run=read("node_of_run", (len(runs),), np.int32),
+            values=saved.read("values", (len(nodes), None, *outputs)),
+            node_of_run=saved.read("node_of_run", (len(runs),), np.int32),
             observed_order=np.where(observed > 0, observed, np.nan),
-            status=read("status", outputs, np.int32),
+            status=saved.read("status", outputs, np.int32),
         )
         require(surface.lower < surface.upper, "the box is reversed.")
         require(
@@ -180,12 +183,12 @@ class LatticeSurface(Surrogate):
         """Residuals, the error of the level below and mesh checks, on each access."""
         return _diagnose(self)
 
-    def _stored(self) -> dict[str, Array]:
+    def arrays(self) -> dict[str, Array]:
         arrays = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)[3:]}
         # JSON has no NaN.
         return {**arrays, "observed_order": np.nan_to_num(self.observed_order)}
 
-    def _predict(self, x: Array, h: Array | None) -> Array:
+    def predict(self, x: Array, h: Array | None) -> Array:
         point = list((x - self.lower) / (self.upper - self.lower))
         total = self.elements(point, 0)
         if h is not None:

@@ -19,6 +19,7 @@ from ..._runs.runs import Runs
 from ..._sampling.bits import require_key
 from ..._sampling.sobol import Sobol
 from ..coding import code
+from ..saved import SavedFit
 from ..surrogate import FitMethod, Surrogate
 from .kernel import KNOTS, Hyperparameters, noise
 from .mesh_error import DRAWS
@@ -54,7 +55,7 @@ class GaussianProcess(FitMethod):
     def __init__(self, order: float | None = None, *, logarithm: bool = True) -> None:
         self.order, self.logarithm = as_order(order), bool(logarithm)
 
-    def _fit(self, runs: Runs, anchor: np.ndarray | None = None) -> "ProcessSurface":
+    def fit(self, runs: Runs, anchor: np.ndarray | None = None) -> "ProcessSurface":
         """The mesh error is weighed most carefully at `anchor`, in coded inputs."""
         n, d = runs.x.shape
         require(
@@ -75,20 +76,23 @@ class GaussianProcess(FitMethod):
         )
         return ProcessSurface(self, runs, *_learn(_in_use(runs), beliefs))
 
-    def _restore(self, runs: Runs, read: Callable[..., Any]) -> "ProcessSurface":
+    def restore(self, runs: Runs, saved: SavedFit) -> "ProcessSurface":
         require_float64("Loading a GaussianProcess")
         m, d = runs.y[0].size, runs.x.shape[1]
         require(len(runs) <= MOST_RUNS, f"it has more than {MOST_RUNS} runs.")
         names = Hyperparameters._fields
         learned = Learned(
             Hyperparameters(
-                *(read(f"log_{k}", (m, d) if k == "lengths" else (m,)) for k in names)
+                *(
+                    saved.read(f"log_{k}", (m, d) if k == "lengths" else (m,))
+                    for k in names
+                )
             ),
-            read("logarithmic", (m,), bool),
-            read("anchor", (m, d)),
-            read("mesh_error", (m, KNOTS)),
-            read("mesh_draws", (m, DRAWS, KNOTS)),
-            read("order", (m,)),
+            saved.read("logarithmic", (m,), bool),
+            saved.read("anchor", (m, d)),
+            saved.read("mesh_error", (m, KNOTS)),
+            saved.read("mesh_draws", (m, DRAWS, KNOTS)),
+            saved.read("order", (m,)),
         )
         return ProcessSurface(self, runs, *_condition(_in_use(runs), learned))
 
@@ -214,7 +218,7 @@ class ProcessSurface(Surrogate):
         t = None if h is None else jnp.atleast_1d(h / self.mesh_scale)
         return jnp.atleast_2d(code(x, self.lower, self.upper)), t
 
-    def _predict(self, x: Array, h: Array | None) -> Array:
+    def predict(self, x: Array, h: Array | None) -> Array:
         return self._each(lambda p: p.output(p.mean(*self.coded(x, h)))[0])
 
     def _spread(self, x: Array, h: Array | None) -> Array:
@@ -249,7 +253,7 @@ class ProcessSurface(Surrogate):
         """Leave-one-out errors and the fitted hyperparameters."""
         return _diagnose(self)
 
-    def _stored(self) -> dict[str, Array]:
+    def arrays(self) -> dict[str, Array]:
         arrays = self.posteriors.learned._asdict()
         hyper = arrays.pop("hyper")._asdict()
         return {**{f"log_{name}": value for name, value in hyper.items()}, **arrays}

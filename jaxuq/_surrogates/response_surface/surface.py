@@ -1,9 +1,6 @@
 """The response surface behind `Polynomial`, `Richardson` and `Rational`."""
 
 import abc
-import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,6 +13,7 @@ from ..._numerics.linear import MOST_CONDITION, dependence
 from ..._runs.meshes import SAME_MESH, meshes
 from ..._runs.runs import Runs
 from ..coding import code
+from ..saved import SavedFit
 from ..surrogate import FitMethod, Surrogate
 from .basis import Basis
 from .diagnostics import PROBLEMS, Diagnostics, diagnose
@@ -41,7 +39,7 @@ class SurfaceMethod(FitMethod):
         self.prune = prune
         self.significance = as_confidence(significance, "significance")
 
-    def _fit(self, runs: Runs) -> "ResponseSurface":
+    def fit(self, runs: Runs) -> "ResponseSurface":
         basis = self.basis(runs.x.shape[1])
         _require_enough(self, basis, runs)
         # Keep the caller's runs, which may be concrete where jit's copy would be traced.
@@ -55,19 +53,19 @@ class SurfaceMethod(FitMethod):
                 warn(f"Output {listing(outputs)}: " * status.ndim + PROBLEMS[problem])
         return surface
 
-    def _restore(self, runs: Runs, read: Callable[..., Any]) -> "ResponseSurface":
+    def restore(self, runs: Runs, saved: SavedFit) -> "ResponseSurface":
         inputs, outputs = runs.x.shape[1:], runs.y.shape[1:]
         terms = (self.basis(*inputs).size, *outputs)
         surface = ResponseSurface(
             self,
             runs,
-            read("lower", inputs),
-            read("upper", inputs),
-            read("mesh_scale", ()),
-            read("coefficients", terms),
-            read("kept", terms, bool),
-            read("close_to_linear", outputs, bool),
-            read("status", outputs, np.int32),
+            saved.read("lower", inputs),
+            saved.read("upper", inputs),
+            saved.read("mesh_scale", ()),
+            saved.read("coefficients", terms),
+            saved.read("kept", terms, bool),
+            saved.read("close_to_linear", outputs, bool),
+            saved.read("status", outputs, np.int32),
         )
         require(
             (surface.lower <= surface.upper) & (surface.mesh_scale > 0),
@@ -115,10 +113,7 @@ class ResponseSurface(Surrogate):
         """The numerator's and the denominator's terms at the runs."""
         return _columns(self.basis, self.runs, self.lower, self.upper, self.mesh_scale)
 
-    def _stored(self) -> dict[str, Array]:
-        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)[2:]}
-
-    def _predict(self, x: Array, h: Array | None) -> Array:
+    def predict(self, x: Array, h: Array | None) -> Array:
         size = None if h is None else h / self.mesh_scale
         return self.basis.value(
             self.coefficients, code(x, self.lower, self.upper), size
