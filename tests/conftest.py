@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -19,6 +20,25 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
+
+
+def pytest_configure():
+    """Compile with less effort, since most tests run a kernel once.
+
+    The programs that tests start compile as a user's do, and so does everything if
+    XLA_FLAGS is set, even to nothing.
+    """
+    gc.set_threshold(200_000)  # Tracing makes many objects, and little cyclic garbage.
+    flags = [
+        "--xla_backend_optimization_level=1",
+        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_cpu_parallel_codegen_split_count=1",
+    ]
+    if jax.__version__.startswith("0.10."):  # Later versions abort on this flag.
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", " ".join(flags)))
+        jax.devices()
 
 
 @pytest.fixture

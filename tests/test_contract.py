@@ -13,7 +13,11 @@ from scipy.special import ndtr
 import jaxuq as uq
 
 SAMPLERS = [uq.MonteCarlo, uq.LatinHypercube, uq.Sobol]
-every_sampler = pytest.mark.parametrize("sampler", SAMPLERS)
+# A hypercube goes through the same replicated loop as Sobol points.
+every_sampler = pytest.mark.parametrize(
+    "sampler",
+    [uq.MonteCarlo, pytest.param(uq.LatinHypercube, marks=pytest.mark.slow), uq.Sobol],
+)
 N = 20_000
 
 
@@ -154,10 +158,8 @@ print(json.dumps(results))
 """
 
 
-@pytest.mark.parametrize(
-    "sampler",
-    [SAMPLERS[0], *(pytest.param(s, marks=pytest.mark.slow) for s in SAMPLERS[1:])],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", SAMPLERS)
 def test_same_result_on_one_and_four_devices(sampler, python):
     script = DEVICES % (sampler.__name__, sampler is uq.Sobol)
     flags = "--xla_force_host_platform_device_count=4"

@@ -5,6 +5,7 @@ import re
 import pytest
 
 
+@pytest.mark.slow
 def test_mesh_bias(root, python):
     printed = python(root / "examples/mesh_bias.py")
     ratios = [float(x) for x in re.findall(r"\]\s+(\S+)", printed)]

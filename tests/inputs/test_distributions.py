@@ -135,7 +135,11 @@ def test_tiny_relative_spread():
 
 @pytest.mark.parametrize(
     "ours",
-    [*TEN, uq.TruncatedNormal(0, 1, 0, np.inf), uq.TruncatedNormal(0, 1, 30, 31)],
+    [
+        *TEN,
+        pytest.param(uq.TruncatedNormal(0, 1, 0, np.inf), marks=pytest.mark.slow),
+        pytest.param(uq.TruncatedNormal(0, 1, 30, 31), marks=pytest.mark.slow),
+    ],
     ids=repr,
 )
 def test_gradients_in_parameters_match_differences(ours):

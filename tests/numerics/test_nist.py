@@ -49,7 +49,14 @@ def rational(b, table):
     return jnp.polyval(top[::-1], x) / (1 + x * jnp.polyval(bottom[::-1], x)) - y
 
 
-@pytest.mark.parametrize("name", ["Hahn1", "Kirby2", "MGH09", "Thurber"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "MGH09",
+        "Thurber",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("Hahn1", "Kirby2")),
+    ],
+)
 def test_nonlinear_from_both_starts(data, name):
     values, table = read(data, name)
     for start in values.T[:2]:

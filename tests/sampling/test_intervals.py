@@ -36,7 +36,7 @@ def outputs(x):
 
 
 @pytest.mark.parametrize("sampler", [uq.MonteCarlo, uq.LatinHypercube, uq.Sobol])
-@pytest.mark.parametrize("n", [1000, 2**14])
+@pytest.mark.parametrize("n", [1000, pytest.param(2**14, marks=pytest.mark.slow)])
 def test_coverage_over_many_seeds(sampler, n):
     truth = np.array([2e-4, 2e-3, 0.0287, 0.2502, 0.5, 0.99])[:, None]
 

@@ -101,7 +101,9 @@ def test_points_depend_on_neither_chunk_size_nor_precision(sampler, key):
 
 
 @every_sampler
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize(
+    "dtype", [pytest.param("float64", marks=pytest.mark.slow), "float32"]
+)
 def test_tail_mass(sampler, dtype, key):
     n, depth = 2**26, np.array([3.0, 4.0, 4.5, 5.0])
     pf = uq.failure_probability(

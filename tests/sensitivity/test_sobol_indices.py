@@ -41,6 +41,7 @@ def test_ishigami_in_any_units_and_its_plot(key):
     ax.figure.savefig(io.BytesIO())
 
 
+@pytest.mark.slow
 def test_g_function_with_an_unused_input(key):
     a = np.array([0, 1, 4.5, 9, 99])
     inputs = uq.Inputs({f"x{i}": uq.Uniform(0, 1) for i in range(6)})

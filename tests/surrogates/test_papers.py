@@ -17,6 +17,7 @@ METHOD = uq.Sobol(2**20)
 RF, RE = uq.Rational(), uq.Richardson(terms=2)
 
 
+@pytest.mark.slow
 def test_alvins_table_6(key):
     assert_allclose(exact_probability(ALVIN, 16_000), 0.0287048, atol=5e-8)
     runs = uq.evaluate(
@@ -91,7 +92,9 @@ RANGES = [
 ]
 
 
-@pytest.mark.parametrize("row", [0, 1, 3, 5])
+@pytest.mark.parametrize(
+    "row", [1, *(pytest.param(row, marks=pytest.mark.slow) for row in (0, 3, 5))]
+)
 def test_kammers_table_2(row, key):
     meshes, _, method, _ = TABLE_2[row]
     fits = jax.jit(jax.vmap(lambda k: simple_fit(method, jnp.array(meshes), k)[0]))
