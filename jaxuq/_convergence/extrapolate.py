@@ -1,5 +1,7 @@
 """A value at any mesh size, with a calibrated interval."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,10 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from .._errors import as_confidence, as_positive, as_real, require
 from .hypotheses import Hypotheses, hypotheses, reference_size
 from .series import (
+    SETTLED_STEPS,
     Behaviour,
     Convergence,
     checked_series,
@@ -19,6 +23,21 @@ from .series import (
     resolution,
 )
 from .student import mixture_quantiles
+
+# Derived: the variance of an error spread evenly over one step of the last digit.
+_ROUNDING_VARIANCE = 1 / 12
+# Numerical: floors for a variance at a mesh that was run, and for the step of zeros.
+_LEAST_VARIANCE, _LEAST_STEP = 1e-30, 1e-150
+
+
+class Posterior(NamedTuple):
+    """The quantiles of the value, the median order, and the code of the `Behaviour`."""
+
+    lower: Float[Array, "*field"]
+    median: Float[Array, "*field"]
+    upper: Float[Array, "*field"]
+    order: Float[Array, "*field"]
+    code: Int[Array, "*field"]
 
 
 class Extrapolation(Convergence):
@@ -29,7 +48,7 @@ class Extrapolation(Convergence):
         stated_order, confidence: As they were asked for.
     """
 
-    at: Array
+    at: Float[Array, ""]
     stated_order: float | None = eqx.field(static=True)
     confidence: float = eqx.field(static=True)
 
@@ -54,10 +73,10 @@ def extrapolate(
 ) -> Extrapolation:
     """The value at mesh size `at`, with an interval that allows for an unknown error law.
 
-    It averages over orders, over power-series and rational forms, and over remeshing
-    noise, each weighted by how well it explains the data. It works under `jit`, `vmap`
-    and `grad`. Data that diverge get a wide interval, which holds only if they do
-    converge on finer meshes; so look at `behaviour` too.
+    It averages over orders, power-series and rational forms, terms of opposite sign,
+    remeshing noise and scatter, each weighted by how well it explains the data. It works
+    under `jit`, `vmap` and `grad`. Data that diverge get a wide interval, which holds
+    only if they do converge on finer meshes; so look at `behaviour` too.
 
     Args:
         h: Three mesh sizes or more, in any order; or two, if `order` is given.
@@ -86,9 +105,13 @@ def extrapolate(
 
 @eqx.filter_jit
 def _extrapolate(
-    h: Array, y: Array, at: Array, order: float | None, confidence: float
+    h: Float[Array, " n"],
+    y: Float[Array, " n *field"],
+    at: Float[Array, ""],
+    order: float | None,
+    confidence: float,
 ) -> Extrapolation:
-    (lower, value, upper), found, code = posterior(
+    lower, value, upper, found, code = posterior(
         h, y, at, hypotheses(order), confidence
     )
     return Extrapolation(
@@ -97,9 +120,13 @@ def _extrapolate(
 
 
 def posterior(
-    h: Array, y: Array, at: Array, prior: Hypotheses, confidence: float
-) -> tuple[tuple[Array, ...], Array, Array]:
-    """The lower, middle and upper quantiles, the median order, and the behaviour.
+    h: Float[Array, " n"],
+    y: Float[Array, " n *field"],
+    at: Float[Array, ""],
+    prior: Hypotheses,
+    confidence: float,
+) -> Posterior:
+    """The value at mesh size `at`, averaged over the hypotheses.
 
     The limit and σ have flat priors, in y and in log σ. Under each hypothesis the
     prediction is then Student's t, from the differences between neighbouring meshes.
@@ -114,30 +141,33 @@ def posterior(
     whiten = solve_triangular(
         factor, jnp.broadcast_to(jnp.eye(freedom), factor.shape), lower=True
     )
-    link = jnp.einsum("kij,kj->ki", whiten, joint[:, -1, :-1])
-    spare = jnp.maximum(joint[:, -1, -1] - jnp.sum(link**2, axis=1), 1e-30)
+    regression = jnp.einsum("kij,kj->ki", whiten, joint[:, -1, :-1])
+    conditional_variance = jnp.maximum(
+        joint[:, -1, -1] - jnp.sum(regression**2, axis=1), _LEAST_VARIANCE
+    )
     log_prior = jnp.log(prior.probability)
     log_prior += jnp.log(jnp.diagonal(whiten, 0, 1, 2)).sum(axis=1)
     # Hypotheses whose covariance is singular in floating point are left out.
-    usable = jnp.isfinite(log_prior + spare)
-    log_prior, spare = (
+    usable = jnp.isfinite(log_prior + conditional_variance)
+    log_prior, conditional_variance = (
         jnp.where(usable, log_prior, -jnp.inf),
-        jnp.where(usable, spare, 1),
+        jnp.where(usable, conditional_variance, 1),
     )
-    whiten, link = jnp.nan_to_num(whiten), jnp.nan_to_num(link)
-    # The expected square that rounding y by one step adds, under each hypothesis.
-    blur = jnp.sum((whiten @ contrast[:-1, :-1]) ** 2, axis=(1, 2)) / 12
+    whiten, regression = jnp.nan_to_num(whiten), jnp.nan_to_num(regression)
+    # What a unit variance of rounding in y adds to the squares, under each hypothesis.
+    rounding_gain = jnp.sum((whiten @ contrast[:-1, :-1]) ** 2, axis=(1, 2))
     levels = jnp.array([1 - confidence, 1, 1 + confidence]) / 2
     by_order = np.argsort(prior.order)
 
-    def one(y: Array) -> tuple[tuple[Array, ...], Array, Array]:
-        step = jnp.maximum(resolution(y), 1e-150)
+    def one(y: Float[Array, " n"]) -> Posterior:
+        step = jnp.maximum(resolution(y), _LEAST_STEP)
         unit = lax.stop_gradient(jnp.maximum(jnp.ptp(y), step))
-        white = jnp.sum(whiten * (jnp.diff(y) / unit), axis=-1)
-        squares = jnp.sum(white**2, axis=1) + blur * (step / unit) ** 2
+        whitened = jnp.sum(whiten * (jnp.diff(y) / unit), axis=-1)
+        rounding = _ROUNDING_VARIANCE * (step / unit) ** 2
+        squares = jnp.sum(whitened**2, axis=1) + rounding_gain * rounding
         weights = jax.nn.softmax(log_prior - freedom / 2 * jnp.log(squares))
-        scales = jnp.sqrt(spare * squares / freedom + (step / unit) ** 2 / 12)
-        centres = jnp.sum(link * white, axis=1)
+        scales = jnp.sqrt(conditional_variance * squares / freedom + rounding)
+        centres = jnp.sum(regression * whitened, axis=1)
         code = classify(h, y, step)
         found = y[0] + unit * mixture_quantiles(
             levels, weights, centres, scales, freedom
@@ -145,6 +175,7 @@ def posterior(
         found += jnp.where(code == Behaviour.INVALID, jnp.nan, 0)
         middle = jnp.argmax(jnp.cumsum(weights[by_order]) >= 0.5)
         order = jnp.asarray(prior.order[by_order])[middle]
-        return tuple(found), jnp.where(jnp.ptp(y) > 1.5 * step, order, jnp.nan), code
+        order = jnp.where(jnp.ptp(y) > SETTLED_STEPS * step, order, jnp.nan)
+        return Posterior(found[0], found[1], found[2], order, code)
 
     return over_field(one, y)

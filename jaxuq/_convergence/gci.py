@@ -1,7 +1,7 @@
 """The grid convergence index, in the two forms that engineers are asked to report."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from .._errors import is_traced
 from .._numerics.linear import least_squares
@@ -23,6 +24,23 @@ from .series import (
     resolution,
 )
 
+# Published, by Celik et al. (2008) and by Eça and Hoekstra (2014): the safety factor.
+_SAFETY = 1.25
+# Published, by Eça and Hoekstra: the orders at which the fit of a free order is used, the
+# order from which it is doubted, and the safety factor for doubted or scattered data.
+_LEAST_ORDER, _MOST_ORDER, _DOUBTED_ORDER, _DOUBTED_SAFETY = 0.5, 2, 2.1, 3
+# Numerical: an exact order on one of those limits is found only to about this.
+_ORDER_TOLERANCE = 1e-9
+
+
+class _Band(NamedTuple):
+    """A limit, the half-width about the finest value, the order and the `Behaviour`."""
+
+    value: Float[Array, "*field"]
+    half_width: Float[Array, "*field"]
+    order: Float[Array, "*field"]
+    code: Int[Array, "*field"]
+
 
 class GridConvergence(Convergence):
     """A grid convergence index. `interval` is centred on the finest value.
@@ -33,7 +51,7 @@ class GridConvergence(Convergence):
             if that value is zero.
     """
 
-    gci: Array
+    gci: Float[Array, "*field"]
 
     def __str__(self) -> str:
         plain = super().__str__()
@@ -74,13 +92,15 @@ def least_squares_gci(h: ArrayLike, y: ArrayLike) -> GridConvergence:
 
 
 @eqx.filter_jit
-def _index(method: Callable[..., Any], h: Array, y: Array) -> GridConvergence:
-    def one(y: Array) -> tuple[Array, ...]:
+def _index(
+    method: Callable[..., _Band], h: Float[Array, " n"], y: Float[Array, " n *field"]
+) -> GridConvergence:
+    def one(y: Float[Array, " n"]) -> _Band:
         step = resolution(y)
         value, half, order, code = method(h, y, classify(h, y, step))
         poison = jnp.where(code == Behaviour.INVALID, jnp.nan, 0)
         half = jnp.maximum(half, jnp.maximum(step / 2, np.finfo(float).tiny))
-        return value + poison, half + poison, order + poison, code
+        return _Band(value + poison, half + poison, order + poison, code)
 
     value, half, order, code = over_field(one, y)
     nothing = (y[0] == 0) & (half <= np.finfo(float).tiny)
@@ -88,11 +108,13 @@ def _index(method: Callable[..., Any], h: Array, y: Array) -> GridConvergence:
     return GridConvergence(value, (y[0] - half, y[0] + half), order, code, h, y, share)
 
 
-def _oscillating_order(h: Array, ratio: Array) -> Array:
+def _oscillating_order(
+    h: Float[Array, " n"], ratio: Float[Array, ""]
+) -> Float[Array, ""]:
     """The least p with p ln r21 = |ln|ratio| + ln((r21^p + 1) / (r32^p + 1))|."""
     fine, coarse = jnp.log(h[1] / h[0]), jnp.log(h[2] / h[1])
 
-    def excess(p: Array) -> Array:
+    def excess(p: Float[Array, "*grid"]) -> Float[Array, "*grid"]:
         shift = jnp.logaddexp(0, p * fine) - jnp.logaddexp(0, p * coarse)
         return p * fine - jnp.abs(jnp.log(jnp.abs(ratio)) + shift)
 
@@ -101,7 +123,9 @@ def _oscillating_order(h: Array, ratio: Array) -> Array:
     return bisect(excess, grid[first - 1], grid[first])
 
 
-def _three_grid(h: Array, y: Array, code: Array) -> tuple[Array, ...]:
+def _three_grid(
+    h: Float[Array, " n"], y: Float[Array, " n"], code: Int[Array, ""]
+) -> _Band:
     swings, steady = code == Behaviour.OSCILLATORY, code == Behaviour.MONOTONE
     fine = y[1] - y[0]
     # Each branch gets harmless data when it is not taken, to keep gradients finite.
@@ -116,13 +140,21 @@ def _three_grid(h: Array, y: Array, code: Array) -> tuple[Array, ...]:
     error = fine / jnp.expm1(jnp.where(shrinks, order, 1) * jnp.log(h[1] / h[0]))
     settled = code == Behaviour.CONVERGED
     # Two equal values may be luck, so the third still sets the band.
-    band = 1.25 * jnp.ptp(y[:3]) / jnp.minimum(h[1] / h[0] - 1, 1)
+    band = _SAFETY * jnp.ptp(y[:3]) / jnp.minimum(h[1] / h[0] - 1, 1)
     value = jnp.where(shrinks, y[0] - error, jnp.where(settled, y[0], jnp.nan))
-    half = jnp.where(shrinks, 1.25 * jnp.abs(error), jnp.where(settled, band, jnp.inf))
-    return value, half, jnp.where(shrinks, order, jnp.nan), code
+    half = jnp.where(
+        shrinks, _SAFETY * jnp.abs(error), jnp.where(settled, band, jnp.inf)
+    )
+    return _Band(value, half, jnp.where(shrinks, order, jnp.nan), code)
 
 
-def _fit(t: Array, y: Array, weights: Array, powers: Array, count: int) -> Array:
+def _fit(
+    t: Float[Array, " n"],
+    y: Float[Array, " n"],
+    weights: Float[Array, " n"],
+    powers: Float[Array, " terms"],
+    count: int,
+) -> Float[Array, "3"]:
     """y0, the fit on the finest mesh, and the standard deviation for `count` unknowns."""
     matrix, root = t[:, None] ** jnp.r_[0, powers], jnp.sqrt(weights)
     coefficients = least_squares(matrix * root[:, None], y * root)
@@ -131,10 +163,12 @@ def _fit(t: Array, y: Array, weights: Array, powers: Array, count: int) -> Array
     return jnp.array([coefficients[0], fitted[0], jnp.sqrt(variance + 1e-300)])
 
 
-def _free_order(t: Array, y: Array, weights: Array) -> Array:
+def _free_order(
+    t: Float[Array, " n"], y: Float[Array, " n"], weights: Float[Array, " n"]
+) -> Float[Array, ""]:
     """The p that minimises the weighted squares of y0 + a t^p."""
 
-    def misfit(p: Array) -> Array:
+    def misfit(p: Float[Array, ""]) -> Float[Array, ""]:
         column = jnp.expm1(p * jnp.log(t)) / p
         column, centred = column - weights @ column, y - weights @ y
         slope = weights @ (column * centred) / (weights @ column**2)
@@ -147,13 +181,15 @@ def _free_order(t: Array, y: Array, weights: Array) -> Array:
     return jnp.where(jnp.isnan(root), grid[best], root)
 
 
-def _least_squares(h: Array, y: Array, code: Array) -> tuple[Array, ...]:
+def _least_squares(
+    h: Float[Array, " n"], y: Float[Array, " n"], code: Int[Array, ""]
+) -> _Band:
     spread = jnp.ptp(y)
     scale = lax.stop_gradient(jnp.where(spread > 0, spread, 1))
     t, v = h / h[-1], (y - y[0]) / scale
     both = jnp.stack([jnp.full_like(t, 1 / len(t)), (1 / t) / jnp.sum(1 / t)])
 
-    def fits(powers: list[float]) -> Array:
+    def fits(powers: list[float]) -> Float[Array, "2 3"]:
         return jax.vmap(lambda w: _fit(t, v, w, jnp.array(powers), len(powers) + 1))(
             both
         )
@@ -166,15 +202,21 @@ def _least_squares(h: Array, y: Array, code: Array) -> tuple[Array, ...]:
     )
     order = orders[better]
     fixed = jnp.vstack([fits([1.0]), fits([2.0]), fits([1.0, 2.0])])
-    allowed = (jnp.arange(6) < 4) | (order < 0.5)
+    allowed = (jnp.arange(6) < 4) | (order < _LEAST_ORDER)
     fallback = fixed[jnp.argmin(jnp.where(allowed, fixed[:, 2], jnp.inf))]
-    plausible = (order >= 0.5 - 1e-9) & (order <= 2 + 1e-9)
+    fast_enough = order >= _LEAST_ORDER - _ORDER_TOLERANCE
+    plausible = fast_enough & (order <= _MOST_ORDER + _ORDER_TOLERANCE)
     limit, fitted, sigma = jnp.where(plausible, free[better], fallback)
 
     step = jnp.ptp(v) / (len(v) - 1)
     error, residual = jnp.abs(fitted - limit), jnp.abs(fitted)
-    safety = jnp.where((order >= 0.5 - 1e-9) & (order < 2.1), 1.25, 3)
-    scattered = 3 * sigma / jnp.where(step > 0, step, 1) * (error + sigma + residual)
+    safety = jnp.where(fast_enough & (order < _DOUBTED_ORDER), _SAFETY, _DOUBTED_SAFETY)
+    scattered = (
+        _DOUBTED_SAFETY
+        * sigma
+        / jnp.where(step > 0, step, 1)
+        * (error + sigma + residual)
+    )
     half = jnp.where(sigma < step, safety * error + sigma + residual, scattered)
     order = jnp.where(spread > 0, order, jnp.nan)
-    return y[0] + scale * limit, scale * half, order, code
+    return _Band(y[0] + scale * limit, scale * half, order, code)

@@ -1,7 +1,8 @@
 """One quantity on several meshes: its checks, its precision and how it behaves."""
 
 import enum
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,13 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from .._errors import as_real, is_traced, known, listing, require, require_float64
 from .._numerics.roots import bisect
 from .._runs.meshes import SAME_MESH
 
 MOST_MESHES = 32
+# Derived: rounding can part two equal values by one step of their last digit, not by two.
+SETTLED_STEPS = 1.5
+# Chosen: the relative error that a few operations in float64 leave.
 _ROUNDING = 8 * np.finfo(np.float64).eps
+# Chosen: differences of this many steps of the last digit are good to 1%, and taken as exact.
+_RESOLVED_STEPS = 100
+
+Result = TypeVar("Result")
 
 
 class Behaviour(enum.IntEnum):
@@ -39,12 +48,12 @@ class Convergence(eqx.Module):
         code: `behaviour` as an integer, for use under `jit`.
     """
 
-    value: Array
-    interval: tuple[Array, Array]
-    order: Array
-    code: Array
-    h: Array
-    y: Array
+    value: Float[Array, "*field"]
+    interval: tuple[Float[Array, "*field"], Float[Array, "*field"]]
+    order: Float[Array, "*field"]
+    code: Int[Array, "*field"]
+    h: Float[Array, " n"]
+    y: Float[Array, " n *field"]
 
     @property
     def behaviour(self) -> Any:
@@ -68,10 +77,17 @@ class Convergence(eqx.Module):
         )
 
 
+class Series(NamedTuple):
+    """Mesh sizes and their values, from the finest mesh to the coarsest."""
+
+    h: Float[Array, " n"]
+    y: Float[Array, " n *field"]
+
+
 def checked_series(
     h: ArrayLike, y: ArrayLike, least: int, name: str, hint: str = ""
-) -> Any:
-    """h of shape (n,) and y of shape (n, ...), from the finest mesh to the coarsest."""
+) -> Series:
+    """The series in order, if it has `least` meshes. Errors name the function `name`."""
     require_float64("Mesh extrapolation")
     sizes, values = as_real(h, "h"), as_real(y, "y")
     require(
@@ -99,16 +115,16 @@ def checked_series(
         )
     if (seen := known(sizes)) is None:
         order = jnp.argsort(sizes)
-        return sizes[order], jnp.asarray(values)[order]
+        return Series(sizes[order], jnp.asarray(values)[order])
     rising = np.sort(seen)
     repeats = rising[1:][np.diff(rising) <= SAME_MESH * rising[1:]]
     require(
         not len(repeats), f"h = {listing(repeats)} is repeated. Give each mesh once."
     )
-    return sizes[np.argsort(seen)], values[np.argsort(seen)]
+    return Series(sizes[np.argsort(seen)], values[np.argsort(seen)])
 
 
-def printed_step(y: Array) -> Array:
+def printed_step(y: Float[Array, " n"]) -> Float[Array, ""]:
     """The step of the last digit that the values were printed or stored with.
 
     Values of three digits or fewer, such as 2, 5 and 17, are taken to be exact.
@@ -124,17 +140,19 @@ def printed_step(y: Array) -> Array:
     return jnp.maximum(jnp.maximum(printed, single), _ROUNDING * size)
 
 
-def resolution(y: Array) -> Array:
+def resolution(y: Float[Array, " n"]) -> Float[Array, ""]:
     """`printed_step` where it matters to the differences, and otherwise rounding error.
 
     A change of units hides the printed digits, and so should rarely change a result.
     """
     step, y = printed_step(y), lax.stop_gradient(y)
-    matters = jnp.abs(jnp.diff(y)).min() < 100 * step
+    matters = jnp.abs(jnp.diff(y)).min() < _RESOLVED_STEPS * step
     return jnp.where(matters, step, _ROUNDING * jnp.abs(y).max())
 
 
-def observed_order(h: Array, y: Array) -> Array:
+def observed_order(
+    h: Float[Array, " n"], y: Float[Array, " n *field"]
+) -> Float[Array, "*field"]:
     """The p with y = y0 + a h^p on three meshes, along the first axis of y.
 
     It is negative if they diverge, and NaN if they are not monotone.
@@ -142,7 +160,7 @@ def observed_order(h: Array, y: Array) -> Array:
     fine, coarse = jnp.log(h[1] / h[0]), jnp.log(h[2] / h[1])
     seen = jnp.log((y[2] - y[1]) / (y[1] - y[0]))
 
-    def excess(p: Array) -> Array:
+    def excess(p: Float[Array, "*field"]) -> Float[Array, "*field"]:
         rise = jnp.maximum(p, 0) * coarse + jnp.minimum(p, 0) * fine
         return (
             rise
@@ -154,7 +172,9 @@ def observed_order(h: Array, y: Array) -> Array:
     return bisect(excess, jnp.full_like(seen, -1000.0), jnp.full_like(seen, 1013.0))
 
 
-def classify(h: Array, y: Array, step: Array) -> Array:
+def classify(
+    h: Float[Array, " n"], y: Float[Array, " n"], step: Float[Array, ""]
+) -> Int[Array, ""]:
     """The `Behaviour` of the three finest meshes, given the `resolution` of y."""
     valid = jnp.isfinite(y).all() & (h[0] > 0) & (jnp.diff(h) > 0).all()
     fine = y[1] - y[0]
@@ -165,7 +185,7 @@ def classify(h: Array, y: Array, step: Array) -> Array:
         least = jnp.log(h[2] / h[1]) / jnp.log(h[1] / h[0]) * (1 + 1e-9)
         code = jnp.where(ratio > least, code, Behaviour.DIVERGENT.value)
         code = jnp.where(ratio < 0, Behaviour.OSCILLATORY.value, code)
-        settled = jnp.maximum(abs(fine), abs(y[2] - y[1])) <= 1.5 * step
+        settled = jnp.maximum(abs(fine), abs(y[2] - y[1])) <= SETTLED_STEPS * step
         code = jnp.where(settled, Behaviour.CONVERGED.value, code)
     code = jnp.where(
         abs(fine) <= _ROUNDING * abs(y).max(), Behaviour.CONVERGED.value, code
@@ -173,7 +193,9 @@ def classify(h: Array, y: Array, step: Array) -> Array:
     return jnp.where(valid, code, Behaviour.INVALID.value)
 
 
-def over_field(function: Any, y: Array) -> Any:
+def over_field(
+    function: Callable[[Float[Array, " n"]], Result], y: Float[Array, " n *field"]
+) -> Result:
     """Apply a function of one series to y of shape (n, ...), in bounded memory."""
     if y.ndim == 1:
         return function(y)

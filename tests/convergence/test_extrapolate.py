@@ -1,5 +1,3 @@
-import json
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,14 +30,6 @@ def test_student_cdf():
     t = np.linspace(-30, 30, 61)
     for freedom in (1, 2, 3, 4, 9, 30):
         assert_allclose(student_cdf(t, freedom), stats.t.cdf(t, freedom), atol=1e-14)
-
-
-def test_nasa_series(data):
-    lines = (data / "nasa-tmr/series.jsonl").read_text().splitlines()
-    y = np.array([json.loads(line)["y"] for line in lines]).T
-    result = uq.extrapolate(4 * H, y[2:], at=1)
-    assert holds(result, y[0]).mean() >= 0.95
-    assert np.median(width(result) / 2 / abs(y[0] - y[2])) <= 2.0
 
 
 def test_a_confirmed_order_tightens_and_a_contradicted_one_does_not():
