@@ -14,7 +14,8 @@ standard normal and new on every mesh.
 - κ > 0 sets a second-order term against a slower one, so the values turn back.
 - τ > 0 is scatter that outlasts the leading term, as from an unfinished iteration.
 
-"Tuned" below means on NASA's series, which `examples/benchmarks/nasa.py` scores.
+"Tuned" below means with all of NASA's series in view, unless it says otherwise. "Chosen"
+means a judgement that was not fitted to data. `examples/benchmarks/nasa.py` scores both.
 """
 
 import functools
@@ -37,22 +38,22 @@ _COARSE_ORDERS = _ORDERS[1::2]
 _ANY_ORDER = 0.03
 # Chosen: how often a scheme has each whole order.
 _WHOLE_ORDERS = {1.0: 0.3, 2.0: 0.5, 3.0: 0.05, 4.0: 0.15}
-# Tuned by eye: the variance of each later term of a series, by the powers of t that it
+# Tuned: the variance of each later term of a series, by the powers of t that it
 # adds. Symmetric schemes have only the even ones.
 _SERIES_VARIANCES = {1: 0.15, 2: 1.0, 3: 0.15, 4: 0.3, 6: 0.1}
 # Chosen: the t beyond which a series says no more, as it would diverge.
 _SERIES_RADIUS = 2
-# Tuned by eye: a mesh at t > 1 strays on its own, by a variance of 0.1 (t^5 - 1)^2 times
+# Tuned: a mesh at t > 1 strays on its own, by a variance of 0.1 (t^5 - 1)^2 times
 # the departure's, up to t = 4. So it casts no doubt on the finer ones.
 _STRAY_VARIANCE, _STRAY_POWER, _STRAY_LIMIT = 0.1, 5, 4
 # Numerical: the variance that keeps a covariance positive definite, and the distance in
 # log t within which two sizes share their noise.
 _NUGGET, _COINCIDENT = 1e-5, 1e-9
-# Tuned by eye: scatter hardly fades from mesh to mesh, but is gone in the continuum.
+# Tuned: scatter hardly fades from mesh to mesh, but is gone in the continuum.
 _SCATTER_ORDER = 0.25
 # Chosen: the opposing term has the formal order of most schemes.
 _OPPOSING_ORDER = 2.0
-# Tuned by eye: the order of the slow term that it opposes, with its share, and the t at
+# Tuned: the order of the slow term that it opposes, with its share, and the t at
 # which the values turn back. Drift covers a turn on coarser meshes than these.
 _SLOW_ORDERS = {0.5: 0.15, 1.0: 0.85}
 _TURNING_POINTS = np.geomspace(0.2, 0.5, 12)
@@ -66,7 +67,7 @@ class Prior(NamedTuple):
     order: float = 1.5  # The median of a log-normal order.
     rough: float = 0.05  # The probability of a departure as large as the leading term.
     scattered: float = 0.15  # That of scatter which outlasts the leading term.
-    turning: float = 0.01  # That of two terms of opposite sign.
+    turning: float = 0.02  # That of two terms of opposite sign.
     order_spread: float = (
         0.35  # Tuned: the standard deviation of the order's logarithm.
     )
@@ -146,7 +147,7 @@ def _departures(share: float, kind: int, *sizes: float) -> dict[_Form, float]:
 
 
 # The asymptotic range of a known order. Data that depart further from that order leave
-# these hypotheses with no weight, and so gain nothing from it. Tuned by eye, so that a
+# these hypotheses with no weight, and so gain nothing from it. Tuned, so that a
 # bar on 10, 20 and 40 elements confirms order 2 and a power law of order 1.5 does not.
 _ASYMPTOTIC = (
     _departures(0.74, SERIES, 0.002, 0.01, 0.025, 0.05)
@@ -155,7 +156,7 @@ _ASYMPTOTIC = (
     | _departures(0.05, DRIFT, 0.01, 0.03)
     | _departures(0.05, NOISE, 0.003, 0.01)
 )
-# The sizes and shares within these three families are tuned by eye, on all the series.
+# The sizes and shares within these three families are tuned.
 _SMOOTH = (
     _departures(0.35, SERIES, 0.25)
     | _departures(0.15, SERIES, 0.05, 1.0)
