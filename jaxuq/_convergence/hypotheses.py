@@ -207,7 +207,10 @@ def hypotheses(stated: float | None, prior: Prior = PRIOR) -> Hypotheses:
         (prior.whole, _WHOLE_ORDERS, _ASYMPTOTIC),
     ]
     if stated is not None:
-        families = [(share * (1 - prior.stated), *rest) for share, *rest in families]
+        families = [
+            (share * (1 - prior.stated), orders, forms)
+            for share, orders, forms in families
+        ]
         families.append((prior.stated, {stated: 1.0}, _ASYMPTOTIC))
     rows = [
         (order, *form, share * of_order * of_form)
