@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from .._errors import is_traced, listing, require, require_float64
 from .._inputs.inputs import Inputs
@@ -20,11 +21,12 @@ NOT_TRACED = (
     "Growing a lattice chooses runs as it goes, so it cannot be under jit, vmap or grad. "
     "Transform fit(Lattice(...), runs) instead."
 )
-# How far printing may have moved an earlier run: a share of the box.
-_ROUNDING = 1e-3
+# How far printing may have moved an earlier run: a share of the box. Chosen: six digits
+# of an input whose box is a thousandth of its size.
+_PRINTED_OFFSET = 1e-3
 
 
-class Ledger:
+class LatticeRuns:
     """A solver, and every finite run that it has made or that the user brought."""
 
     def __init__(
@@ -46,11 +48,11 @@ class Ledger:
         if runs is not None:
             self._resume(runs)
 
-    def unit(self, x: Any) -> np.ndarray:
+    def unit(self, x: Any) -> Float[np.ndarray, "n d"]:
         """Points on the scale of the unit box."""
         return (x - self.lower) / (self.upper - self.lower)
 
-    def run(self, nodes: np.ndarray) -> Runs:
+    def run(self, nodes: Float[np.ndarray, "nodes d"]) -> Runs:
         """The runs at these nodes on every mesh. Only new ones go to the solver."""
         x = place(nodes, self.lower, self.upper)
         design = on_meshes(x, self.sizes, self.inputs.names)
@@ -83,14 +85,16 @@ class Ledger:
                 )
             raise
 
-    def _rows(self, nodes: np.ndarray) -> np.ndarray:
+    def _rows(
+        self, nodes: Float[np.ndarray, "nodes d"]
+    ) -> Int[np.ndarray, " nodes*meshes"]:
         """The run of each node on each mesh in turn, or -1."""
         from scipy.spatial import KDTree  # Slow to import, and seldom needed.
 
         rows = np.full((len(nodes), self.meshes), -1)
         if self.runs is None:
             return rows.ravel()
-        reach = np.minimum(_ROUNDING, MOST_OFFSET * spacing(nodes))
+        reach = np.minimum(_PRINTED_OFFSET, MOST_OFFSET * spacing(nodes))
         for mesh in range(self.meshes):
             own = np.arange(len(self.runs))
             if self.sizes is not None:

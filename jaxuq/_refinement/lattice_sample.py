@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from .._errors import as_confidence, as_count, is_traced, require, warn
 from .._inputs.inputs import Inputs
@@ -14,11 +15,22 @@ from .._runs.runs import Runs
 from .._sampling.bits import require_key
 from .._sampling.sobol import Sobol
 from .._surrogates.lattice.lattice import Lattice, LatticeSurface
-from .lattice_runs import NOT_TRACED, Ledger
+from .lattice_runs import NOT_TRACED, LatticeRuns
 
 MOST_PROBABILITIES = 64
+# Independent scramblings, whose scatter gives the standard error. Chosen, not tuned.
 _REPLICATES = 8
+# The share of the rarer outcome beyond the box that earns a warning. Chosen, not tuned.
 _WORRYING_OUTSIDE = 0.25
+# Further out, some quantiles overflow, and the weights are negligible: Φ(-8) is 6e-16.
+_FARTHEST_SCORE = 8
+
+
+class Limits(NamedTuple):
+    """Failure is an output under `below`, or at or over `above`."""
+
+    below: Any
+    above: Any
 
 
 class Step(NamedTuple):
@@ -26,8 +38,8 @@ class Step(NamedTuple):
 
     level: int
     runs: int
-    value: np.ndarray
-    error: np.ndarray
+    value: Float[np.ndarray, "*shape"]
+    error: Float[np.ndarray, "*shape"]
 
 
 class LatticeResult(eqx.Module):
@@ -48,12 +60,12 @@ class LatticeResult(eqx.Module):
         runs: Every run, to pass back as `runs=` and go on from here.
     """
 
-    value: np.ndarray
-    error: np.ndarray
-    std_error: np.ndarray
+    value: Float[np.ndarray, "*shape"]
+    error: Float[np.ndarray, "*shape"]
+    std_error: Float[np.ndarray, "*shape"]
     settled: bool
     outside_share: float
-    outside_failure_share: np.ndarray
+    outside_failure_share: Float[np.ndarray, "*shape"]
     history: tuple[Step, ...]
     surrogate: LatticeSurface
     runs: Runs = eqx.field(repr=False)
@@ -67,7 +79,7 @@ class LatticeResult(eqx.Module):
         return "\n".join([*lines, "settled" if self.settled else "not settled"])
 
 
-class Campaign:
+class SampledLattice:
     """The latest surface, and fixed points on which to compare it with the others.
 
     The points are normal scores that are widened and then weighted back, so that the
@@ -76,15 +88,15 @@ class Campaign:
 
     def __init__(
         self,
-        ledger: Ledger,
-        limits: tuple[Any, Any],
+        node_runs: LatticeRuns,
+        limits: Limits,
         rtol: float,
         samples: int,
         key: Array,
     ) -> None:
         require(not is_traced(limits, key), NOT_TRACED)
         require_key(key)
-        self.ledger, self.inputs = ledger, ledger.inputs
+        self.node_runs, self.inputs = node_runs, node_runs.inputs
         self.limits = thresholds(*limits)
         self.rtol = as_confidence(rtol, "rtol")
         self.samples, self.key = as_count(samples, "samples", 2**10, 2**24), key
@@ -96,19 +108,22 @@ class Campaign:
         dimension, method = len(self.inputs), Sobol(self.samples // _REPLICATES)
         each = jax.random.split(self.key, _REPLICATES)
         scores = np.vstack([method.scores(dimension, key=key) for key in each])
+        # Less in more dimensions, where the weights would otherwise grow too uneven.
         widening = 1 + 2 / max(dimension, 2)
         weights = np.exp((1 - widening**2) / 2 * (scores**2).sum(axis=1))
         weights = weights.reshape(_REPLICATES, -1)
         self.weights = (weights / weights.sum(1, keepdims=True)).ravel() / _REPLICATES
-        # Further out, some quantiles overflow, and the weights are negligible.
         self.x = np.asarray(
-            _from_normal(self.inputs, np.clip(widening * scores, -8, 8))
+            _from_normal(
+                self.inputs,
+                np.clip(widening * scores, -_FARTHEST_SCORE, _FARTHEST_SCORE),
+            )
         )
-        self.unit = self.ledger.unit(self.x)
+        self.unit = self.node_runs.unit(self.x)
 
-    def sample(self, method: Lattice, nodes: np.ndarray) -> None:
+    def sample(self, method: Lattice, nodes: Float[np.ndarray, "nodes d"]) -> None:
         """Fit a surface to these nodes, and see which points fail on it."""
-        self.surface = method.fit(self.ledger.run(nodes))
+        self.surface = method.fit(self.node_runs.run(nodes))
         self.shape = self._shape(self.surface.runs.y.shape[1:])
         self.y = self.columns(np.asarray(self.surface(self.x)))
         below, above = self._bounds()
@@ -117,12 +132,16 @@ class Campaign:
         # Near one, it is the chance of surviving that must be accurate.
         self.tolerance = self.rtol * np.minimum(self.value, self.weights @ ~self.failed)
 
-    def columns(self, y: np.ndarray) -> np.ndarray:
+    def columns(
+        self, y: Float[np.ndarray, " n *outputs"]
+    ) -> Float[np.ndarray, "n columns"]:
         """Rows of outputs, with one column for each probability."""
         y = y.reshape(len(y), *[1] * (len(self.shape) + 1 - y.ndim), *y.shape[1:])
         return np.broadcast_to(y, (len(y), *self.shape)).reshape(len(y), -1)
 
-    def doubtful(self, errors: np.ndarray) -> np.ndarray:
+    def near_limit(
+        self, errors: Float[np.ndarray, "n columns"]
+    ) -> Bool[np.ndarray, "n columns"]:
         """Whether errors of these sizes could change the outcome of each point."""
         below, above = self._bounds()
         return np.minimum(np.abs(self.y - below), np.abs(self.y - above)) < errors
@@ -133,7 +152,7 @@ class Campaign:
             for limit, default in zip(self.limits, (-np.inf, np.inf), strict=True)
         ]
 
-    def note(self, level: int, error: np.ndarray) -> None:
+    def note(self, level: int, error: Float[np.ndarray, " columns"]) -> None:
         """Add the present surface to the history."""
         arrays = (a.reshape(self.shape)[()] for a in (self.value, error))
         self.history.append(Step(level, len(self.surface.runs), *arrays))
@@ -160,7 +179,7 @@ class Campaign:
                 "surface is extrapolated and more nodes do not correct it. Raise spread."
             )
         share = outside @ self.failed / np.where(self.value > 0, self.value, 1)
-        assert self.ledger.runs is not None
+        assert self.node_runs.runs is not None
         return LatticeResult(
             value=self.history[-1].value,
             error=self.history[-1].error,
@@ -170,7 +189,7 @@ class Campaign:
             outside_failure_share=share.reshape(self.shape)[()],
             history=tuple(self.history),
             surrogate=self.surface,
-            runs=self.ledger.runs,
+            runs=self.node_runs.runs,
         )
 
     def _shape(self, outputs: tuple[int, ...]) -> tuple[int, ...]:

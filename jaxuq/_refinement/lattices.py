@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
 from .._errors import as_count, require
 from .._inputs.inputs import Inputs
@@ -20,11 +21,16 @@ from ..designs._lattice import (
     unit_nodes,
     within_limits,
 )
-from .lattice_runs import Ledger
-from .lattice_sample import Campaign, LatticeResult
+from .lattice_runs import LatticeRuns
+from .lattice_sample import LatticeResult, Limits, SampledLattice
 from .patches import Patches
 
-_LEAST_LEVEL = 5
+# The first level that is believed, and that for one input. Chosen: 5 and 17 nodes along
+# each axis, since fewer can all miss the same feature.
+_LEAST_LEVEL, _LEAST_LEVEL_ONE_INPUT = 5, 9
+# Elements with less than this share of the greatest risk wait for the next round: the
+# maximum strategy of adaptive finite elements. Chosen, not tuned.
+_MARKING_SHARE = 1 / 3
 _OUT_OF_RUNS = (
     "the next step would pass max_runs, or the size limit of a lattice. Raise max_runs "
     "or rtol, and pass the result's .runs as runs= to go on."
@@ -69,34 +75,32 @@ def climb_lattice(
         key: A JAX random key.
         options: Passed to `evaluate`, such as `executor`.
     """
-    ledger = Ledger(solver, inputs, mesh_sizes, spread, runs, options)
-    campaign = Campaign(ledger, (below, above), rtol, samples, key)
+    node_runs = LatticeRuns(solver, inputs, mesh_sizes, spread, runs, options)
+    sampled = SampledLattice(node_runs, Limits(below, above), rtol, samples, key)
     dimension = len(inputs)
-    most = _most_nodes(ledger, max_runs, 1)
+    most = _most_nodes(node_runs, max_runs, 1)
     methods = [
         Lattice(level, order=order)
         for level in range(1, MOST_LEVEL + 1, 1 if dimension == 2 else 2)
         if within_limits(dimension, level) and node_count(dimension, level) <= most
     ]
-    campaign.draw()
+    sampled.draw()
     values: list[np.ndarray] = []
     outputs: list[np.ndarray] = []
-    with ledger.keeping_runs():
+    with node_runs.keeping_runs():
         for method in methods:
-            campaign.sample(method, unit_nodes(dimension, method.level))
-            values.append(campaign.value)
-            outputs = [*outputs[-2:], campaign.y]
+            sampled.sample(method, unit_nodes(dimension, method.level))
+            values.append(sampled.value)
+            outputs = [*outputs[-2:], sampled.y]
             error = np.ptp(values[-3:], axis=0) + (np.inf if len(values) < 3 else 0)
-            campaign.note(method.level, error)
+            sampled.note(method.level, error)
             # Three levels with no failure agree, but not if the surface is still moving
             # by more than its distance from the threshold.
-            moving = campaign.doubtful(np.ptp(outputs, axis=0)).any(axis=0)
-            agreed = (error <= campaign.tolerance) & ~(
-                moving & (campaign.tolerance == 0)
-            )
+            moving = sampled.near_limit(np.ptp(outputs, axis=0)).any(axis=0)
+            agreed = (error <= sampled.tolerance) & ~(moving & (sampled.tolerance == 0))
             if method.level >= _trusted_level(dimension) and agreed.all():
-                return campaign.result(None)
-        return campaign.result(_OUT_OF_RUNS)
+                return sampled.result(None)
+        return sampled.result(_OUT_OF_RUNS)
 
 
 def refine_lattice(
@@ -132,61 +136,65 @@ def refine_lattice(
 
     The other arguments are as for `climb_lattice`.
     """
-    ledger = Ledger(solver, inputs, mesh_sizes, spread, runs, options)
-    campaign = Campaign(ledger, (below, above), rtol, samples, key)
+    node_runs = LatticeRuns(solver, inputs, mesh_sizes, spread, runs, options)
+    sampled = SampledLattice(node_runs, Limits(below, above), rtol, samples, key)
     level = _trusted_level(len(inputs)) if level is None else level
     level = as_count(level, "level", _LEAST_LEVEL, MOST_LEVEL)
     method = Lattice(level - 1 + level % 2, local=True, order=order)
-    most = _most_nodes(ledger, max_runs, method.level)
+    most = _most_nodes(node_runs, max_runs, method.level)
     nodes = unit_nodes(len(inputs), method.level)
-    campaign.draw()
-    with ledger.keeping_runs():
-        campaign.sample(method, nodes)
-        patches = Patches(campaign.unit, len(campaign.value))
+    sampled.draw()
+    with node_runs.keeping_runs():
+        sampled.sample(method, nodes)
+        patches = Patches(sampled.unit, len(sampled.value))
         while patches.level < method.level:
-            patches.split(np.arange(len(patches)), nodes, _continuum(campaign))
+            patches.split(np.arange(len(patches)), nodes, _continuum(sampled))
         while True:
-            doubtful = campaign.doubtful(patches.errors[patches.of_point])
+            near_limit = sampled.near_limit(patches.errors[patches.of_point])
             # The surface is too high or too low, so only half the band can be wrong.
-            risks = patches.totals(campaign.weights[:, None] * doubtful) / 2
-            campaign.note(patches.level, risks.sum(axis=0))
-            # The first forecasts are not believed until one has been put to the test.
-            tolerance = campaign.tolerance * (len(campaign.history) > 1)
+            risks = patches.totals(sampled.weights[:, None] * near_limit) / 2
+            sampled.note(patches.level, risks.sum(axis=0))
+            # The first error estimates are not believed until one has been put to the test.
+            tolerance = sampled.tolerance * (len(sampled.history) > 1)
             if (risks.sum(axis=0) <= tolerance).all():
-                return campaign.result(None)
+                return sampled.result(None)
             chosen: list[int] = []
-            for patch in _riskiest(risks, campaign.tolerance, patches.divisible):
+            for patch in _riskiest(risks, sampled.tolerance, patches.divisible):
                 grown = distinct(np.vstack([nodes, patches.finer_nodes(patch)]))
                 if len(grown) <= most and patches.has_room(len(chosen) + 1):
                     nodes = grown
                     chosen.append(patch)
             if not chosen:
-                return campaign.result(_OUT_OF_RUNS)
-            campaign.sample(method, nodes)
-            patches.split(np.array(chosen), nodes, _continuum(campaign))
+                return sampled.result(_OUT_OF_RUNS)
+            sampled.sample(method, nodes)
+            patches.split(np.array(chosen), nodes, _continuum(sampled))
 
 
 def _trusted_level(dimension: int) -> int:
     """Below this level, so few runs can all miss the same feature."""
-    return 9 if dimension == 1 else _LEAST_LEVEL
+    return _LEAST_LEVEL_ONE_INPUT if dimension == 1 else _LEAST_LEVEL
 
 
-def _most_nodes(ledger: Ledger, max_runs: int, level: int) -> int:
+def _most_nodes(node_runs: LatticeRuns, max_runs: int, level: int) -> int:
     """The nodes that the budget buys, which must cover the first level."""
-    least = len(unit_nodes(len(ledger.inputs), level)) * ledger.meshes
+    least = len(unit_nodes(len(node_runs.inputs), level)) * node_runs.meshes
     max_runs = as_count(max_runs, "max_runs")
     require(
         max_runs >= least,
         f"max_runs is {max_runs:,}, but level {level} alone takes {least:,} runs.",
     )
-    return min(max_runs // ledger.meshes, MOST_NODES)
+    return min(max_runs // node_runs.meshes, MOST_NODES)
 
 
-def _continuum(campaign: Campaign) -> np.ndarray:
-    return campaign.columns(np.asarray(campaign.surface.values[:, 0]))
+def _continuum(sampled: SampledLattice) -> Float[np.ndarray, "nodes columns"]:
+    return sampled.columns(np.asarray(sampled.surface.values[:, 0]))
 
 
-def _riskiest(risks: np.ndarray, tolerance: np.ndarray, allowed: np.ndarray) -> Any:
+def _riskiest(
+    risks: Float[np.ndarray, "patches columns"],
+    tolerance: Float[np.ndarray, " columns"],
+    allowed: Bool[np.ndarray, " patches"],
+) -> Int[np.ndarray, " chosen"]:
     """The elements to halve next, the most urgent first; one, if none is urgent."""
     totals = risks.sum(axis=0)
     excess = totals > tolerance
@@ -199,5 +207,6 @@ def _riskiest(risks: np.ndarray, tolerance: np.ndarray, allowed: np.ndarray) -> 
     # Stop once the rest are within the tolerance, or could wait for the next round.
     rest = totals - np.cumsum(risks[ranked], axis=0) + risks[ranked]
     return ranked[
-        (rest > tolerance).any(axis=1) & (urgency[ranked] > urgency.max() / 3)
+        (rest > tolerance).any(axis=1)
+        & (urgency[ranked] > _MARKING_SHARE * urgency.max())
     ]
