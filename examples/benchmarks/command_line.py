@@ -9,8 +9,9 @@ from pathlib import Path
 
 from timing import against, parser, race, start
 
-from jaxuq._study.campaign import open_campaign
+from jaxuq._study.folder import ResultsFolder
 from jaxuq._study.study import load_study
+from jaxuq._study.study_runner import open_study_runner
 
 DEMO = Path(__file__).parents[1] / "bar" / "study.toml"
 ADDITION = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
@@ -72,8 +73,9 @@ def overhead(scratch: Path, counts: tuple[int, int], repeats: int) -> None:
         def solve() -> None:
             # Equal totals, since a shorter timing is likelier to catch a quiet moment.
             for _ in range(counts[1] // count):
-                with open_campaign(study, next(folders), 1, None) as campaign:
-                    assert not campaign.solve(design).failed
+                results = ResultsFolder(next(folders), study.names)
+                with open_study_runner(study, results) as runner:
+                    assert not runner.solve(design).failed
 
         return solve
 

@@ -8,20 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from .._errors import as_count, as_real, is_traced, require
 from .._numerics.arrays import namespace
 from .._sampling.bits import require_key
 from .._sensitivity.jacobian import Model, traceable
 from .box import Box, as_size, require_fit
-from .runner import wants_jax_array
+from .model_runs import wants_jax_array
 
 
 class Denoised(eqx.Module):
     """A model averaged over offsets that sum to zero, and are the same at every point."""
 
     model: Model
-    radius: Array
+    radius: Float[Array, "*#d"]
     key: Array
     count: int = eqx.field(static=True)
 
@@ -46,7 +47,7 @@ class Denoised(eqx.Module):
         function = traceable(self.model, "call the denoised model outside jit and vmap")
         return jax.vmap(function)(points).mean(axis=0)
 
-    def _offsets(self, dimension: int) -> Array:
+    def _offsets(self, dimension: int) -> Float[Array, "count d"]:
         draws: Any = jax.random.uniform(self.key, (self.count, dimension))
         draws = 2 * as_real(draws, "draws")
         draws -= draws.mean(axis=0)

@@ -5,20 +5,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Real
 
 from .._errors import as_real, is_traced, known, listing, require
 from .._numerics.arrays import namespace
 
+# The most numbers in one array of points: 1 GiB of float64.
 MOST_STORED = 2**27
 
 
 class Box(NamedTuple):
-    """Inputs within nominal ± radius, both of shape (d,)."""
+    """Inputs within nominal ± radius."""
 
-    nominal: Array
-    radius: Array
+    nominal: Float[Array, " d"]
+    radius: Float[Array, " d"]
 
-    def at(self, offsets: Array | np.ndarray) -> Array:
+    def at(self, offsets: Real[Array | np.ndarray, "*n d"]) -> Float[Array, "*n d"]:
         """The points at these offsets from the centre, each in [-1, 1]."""
         return self.nominal + self.radius * offsets
 

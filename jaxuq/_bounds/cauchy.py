@@ -8,17 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from .._errors import as_count, as_positive, is_traced
 from .._numerics.arrays import namespace
 from .._numerics.roots import bisect
 from .._sampling.bits import require_key
 from .box import Box
-from .method import Linearisation, Method
-from .runner import Runner
+from .method import Linearisation, Method, Residual
+from .model_runs import ModelRuns
 
 # The most inputs for which a plane is fitted to the runs.
 _MOST_FITTED = 500
+# Derived from float32's range: exp overflows at 88, and 1e-30 is still a normal number.
+_MOST_EXPONENT, _LEAST_SIZE = 80, 1e-30
+# The search for log Δ starts just below the logarithm of that least size.
+_LEAST_LOG = -70
 
 
 class CauchyDeviates(Method):
@@ -50,7 +55,7 @@ class CauchyDeviates(Method):
         self.sigmas = as_positive(sigmas, "sigmas")
 
     def linearise(
-        self, run: Runner, box: Box, key: Array | None, confirm: bool | None
+        self, run: ModelRuns, box: Box, key: Array | None, confirm: bool | None
     ) -> Linearisation:
         require_key(key)
         box.require_room(self.n + 1)
@@ -87,10 +92,10 @@ class CauchyDeviates(Method):
         )
         spread, most, least = _scale(cases * factors[:count, :, None])
         # log Δ is symmetric and close to normal. N - 1 allows for small samples.
-        widen = math.exp(min(self.sigmas * math.sqrt(2 / (count - 1)), 80))
-        residuals = [((changes[1] + changes[2]) / 2, 2.0)]
+        widen = math.exp(min(self.sigmas * math.sqrt(2 / (count - 1)), _MOST_EXPONENT))
+        residuals = [Residual((changes[1] + changes[2]) / 2, 2.0)]
         if d < min(self.n / 2, _MOST_FITTED):
-            residuals.append((_off_plane(offsets, changes[3:]), 1.0))
+            residuals.append(Residual(_off_plane(offsets, changes[3:]), 1.0))
         return Linearisation(
             y[0] + shift,
             spread,
@@ -105,14 +110,18 @@ def _host(array: Array) -> Any:
     return array if is_traced(array) else np.asarray(array, np.float64)
 
 
-def _shrink(deviates: Array) -> tuple[Array, Array]:
+def _shrink(
+    deviates: Float[Array, "n d"],
+) -> tuple[Float[Array, "n d"], Float[Array, "n 1"]]:
     """Each row divided by its largest component, and those divisors as a column."""
     largest = abs(deviates).max(axis=1, keepdims=True)
     factors = namespace(deviates).where(largest > 0, largest, 1)
     return deviates / factors, factors
 
 
-def _off_plane(offsets: Array, y: Array) -> Array:
+def _off_plane(
+    offsets: Float[Array, "n d"], y: Float[Array, "n m"]
+) -> Float[Array, " m"]:
     """The root-mean-square residual of the plane that fits the runs best."""
     xp = namespace(offsets, y)
     basis = xp.linalg.qr(xp.column_stack([xp.ones(len(y)), offsets]))[0]
@@ -120,7 +129,7 @@ def _off_plane(offsets: Array, y: Array) -> Array:
         return xp.sqrt(((y - basis @ (basis.T @ y)) ** 2).mean(axis=0))
 
 
-def _scale(sizes: Array) -> Array:
+def _scale(sizes: Float[Array, " n *rest"]) -> Float[Array, "*rest"]:
     """The maximum-likelihood Cauchy scale of the sizes along the first axis."""
     largest = sizes.max(axis=0)
     relative = sizes / namespace(sizes).where(largest > 0, largest, 1)
@@ -128,8 +137,10 @@ def _scale(sizes: Array) -> Array:
 
 
 @jax.jit
-def _relative_scale(sizes: Array) -> Array:
+def _relative_scale(sizes: Float[Array, " n *rest"]) -> Float[Array, "*rest"]:
     # In logarithms, the likelihood equation is Σk tanh(log Δ - log|δk|) = 0.
-    logs = jnp.log(jnp.maximum(sizes, 1e-30))
+    logs = jnp.log(jnp.maximum(sizes, _LEAST_SIZE))
     one = jnp.ones_like(logs[0])
-    return jnp.exp(bisect(lambda t: jnp.tanh(t - logs).sum(axis=0), -70 * one, one))
+    return jnp.exp(
+        bisect(lambda t: jnp.tanh(t - logs).sum(axis=0), _LEAST_LOG * one, one)
+    )

@@ -5,13 +5,18 @@ import math
 import equinox as eqx
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from .._errors import as_positive
 from .._numerics.arrays import namespace
 from .box import Box
-from .method import Linearisation, Method
-from .runner import Runner
+from .method import Linearisation, Method, Residual
+from .model_runs import ModelRuns
 from .trials import describe_trial, trial_offsets, with_trials
+
+# An effect below this many ε may have had its sign changed by noise. Derived: it is a
+# difference of two values that are each off by up to ε; the third ε is to spare.
+_HIDDEN_EFFECT = 3
 
 
 class OneAtATime(Method):
@@ -23,7 +28,7 @@ class OneAtATime(Method):
     """
 
     def linearise(
-        self, run: Runner, box: Box, key: Array | None, confirm: bool | None
+        self, run: ModelRuns, box: Box, key: Array | None, confirm: bool | None
     ) -> Linearisation:
         y = _raise_each(run, box, lower_all=False)
         effects = y[1:] - y[0]
@@ -53,7 +58,7 @@ class Balanced(Method):
         self.sigmas, self.exact = as_positive(sigmas, "sigmas"), bool(exact)
 
     def linearise(
-        self, run: Runner, box: Box, key: Array | None, confirm: bool | None
+        self, run: ModelRuns, box: Box, key: Array | None, confirm: bool | None
     ) -> Linearisation:
         y = _raise_each(run, box, lower_all=True)
         n, error, xp = len(y) - 2, run.error, namespace(y, run.error)
@@ -68,20 +73,20 @@ class Balanced(Method):
         margin = exact if self.exact else scale * math.sqrt(2 * n + 1)
         # Noise inflates the size of an effect that it can hide, and does so for every
         # such input alike. That keeps the bounds safe, but must not prove a violation.
-        hidden = (abs(effects) < 3 * error).sum(axis=0)
+        hidden = (abs(effects) < _HIDDEN_EFFECT * error).sum(axis=0)
         found = Linearisation(
             y[0] + shift,
             spread,
             margin,
             spread - margin - 2 * error * hidden,
             effects,
-            residuals=((residual, 2 * n + 2),),
+            residuals=(Residual(residual, 2 * n + 2),),
             exact_margin=exact,
         )
         return _confirm(run, box, found) if confirm else found
 
 
-def _raise_each(run: Runner, box: Box, lower_all: bool) -> Array:
+def _raise_each(run: ModelRuns, box: Box, lower_all: bool) -> Float[Array, "runs m"]:
     n = len(box.nominal)
     box.require_room(n + 1 + lower_all)
     offsets = np.eye(n + 1 + lower_all, n, k=-1, dtype=np.int8)
@@ -97,7 +102,7 @@ def _raise_each(run: Runner, box: Box, lower_all: bool) -> Array:
     return run(box.at(offsets), describe)
 
 
-def _confirm(run: Runner, box: Box, found: Linearisation) -> Linearisation:
+def _confirm(run: ModelRuns, box: Box, found: Linearisation) -> Linearisation:
     assert found.effects is not None
     points = box.at(trial_offsets(found.effects))
     y = run(points, lambda row: describe_trial(row, len(found.value)))

@@ -1,5 +1,7 @@
 """Bound a model's output over a box of inputs."""
 
+import os
+import sys
 from concurrent.futures import Executor
 from typing import Any
 
@@ -10,13 +12,20 @@ from jax.typing import ArrayLike
 
 from .._errors import as_positive, known, listing, require, warn
 from .._numerics.arrays import namespace
+from .._runs.runner import open_runner, require_store
 from .._sensitivity.jacobian import Model, traceable
-from .autodiff import Autodiff
+from .autodiff import ONLY_RUN, Autodiff
 from .box import Box, as_box, as_size
 from .method import Linearisation, Method
+from .model_runs import ModelRuns
 from .result import Bounds
-from .runner import Runner
 from .search import ADVICE, STARTS, STEPS, InnerEstimate, search_box
+
+# The default share of the spread by which runs may depart from linear. Chosen, not tuned.
+TOLERANCE = 0.1
+# The roundings that a run's output may hold before it counts as nonlinear, and those
+# that a radius must exceed to be seen. Chosen: a few for each operation of a short sum.
+_OUTPUT_ROUNDINGS, _RADIUS_ROUNDINGS = 16, 8
 
 
 def bounds(
@@ -28,10 +37,12 @@ def bounds(
     model_error: ArrayLike = 0.0,
     key: Array | None = None,
     confirm: bool | None = None,
-    tolerance: float = 0.1,
+    tolerance: float = TOLERANCE,
     search: bool = False,
     batch: bool | None = None,
     executor: Executor | None = None,
+    store: str | os.PathLike[str] | None = None,
+    version: str | None = None,
 ) -> Bounds:
     """The least and greatest output when each input lies within nominal ± radius.
 
@@ -56,6 +67,8 @@ def bounds(
         batch: True runs the model under `vmap`, and False one NumPy point at a time. By
             default it is batched if it returns JAX arrays and a batch repeats its runs.
         executor: Any `concurrent.futures.Executor`, to make the runs in parallel.
+        store, version: As for `evaluate`: a file that keeps each run, so that none is made
+            twice, and a name for the model in it.
 
     Example:
         >>> result = uq.bounds(lambda x: x[0] - 2 * x[1], [5.0, 1.0], [0.5, 0.25])
@@ -72,21 +85,48 @@ def bounds(
     require(
         not (batch and executor), "Give either batch=True or an executor, not both."
     )
+    require_store(store, version)
+    require(
+        not (batch and store is not None),
+        "Give either batch=True or a store, not both.",
+    )
     box, tolerance = as_box(nominal, radius), as_positive(tolerance, "tolerance")
-    run = Runner(model, as_size(model_error, "model_error", "output"), batch, executor)
+    error = as_size(model_error, "model_error", "output")
+    if executor or store is not None:
+        batch = False
     if search:
         require(
-            run.batch is not False, "search needs a JAX model, without batch=False."
+            batch is not False,
+            "search needs a JAX model, without batch=False, an executor or a store.",
         )
         # Refuse a black box before paying for its runs.
         jax.eval_shape(traceable(model, ADVICE), box.nominal)
+    require(
+        batch is not False or not isinstance(method, Autodiff),
+        f"Autodiff takes neither batch=False nor an executor nor a store; {ONLY_RUN}.",
+    )
+    with open_runner(model, executor, store, version) as runner:
+        precision = runner.store.precision if runner.store else sys.float_info.epsilon
+        run = ModelRuns(model, error, batch, runner.run, precision)
+        return enclose(run, box, method, key, confirm, tolerance, search)
 
+
+def enclose(
+    run: ModelRuns,
+    box: Box,
+    method: Method,
+    key: Array | None,
+    confirm: bool | None,
+    tolerance: float = TOLERANCE,
+    search: bool = False,
+) -> Bounds:
+    """`bounds`, once its arguments are checked and its runs have somewhere to go."""
     found = method.linearise(run, box, key, confirm)
     if run.coarse and not isinstance(method, Autodiff):
         _require_resolved(box, run.precision)
     inner = None
     if search:
-        inner = search_box(model, box, run.shape or ())
+        inner = search_box(run.model, box, run.shape or ())
         run.calls += 2 * found.value.size * STARTS * STEPS
     result = _assemble(found, run, inner, tolerance, method.confidence)
     _warn_if_nonlinear(result)
@@ -95,7 +135,7 @@ def bounds(
 
 def _assemble(
     found: Linearisation,
-    run: Runner,
+    run: ModelRuns,
     inner: InnerEstimate | None,
     tolerance: float,
     confidence: float | None,
@@ -107,24 +147,26 @@ def _assemble(
         seen = [*seen, xp.stack([inner.lower, inner.upper]).reshape(2, -1)]
     y = xp.concatenate(seen)
     lowest, highest = y.min(axis=0), y.max(axis=0)
-    error = run.stated_error + 16 * run.precision * xp.maximum(highest, -lowest)
+    error = run.stated_error + _OUTPUT_ROUNDINGS * run.precision * xp.maximum(
+        highest, -lowest
+    )
 
     # A linear model keeps every run within the bounds, reaches the corners that it
     # predicts, and leaves no residual.
     misfit = xp.maximum(highest - value, value - lowest) - width - error
     if found.corners is not None:
         moved = xp.minimum(found.corners[0] - value, value - found.corners[1])
-        misfit = xp.maximum(misfit, found.reach - moved - error)
-    for residual, weight in found.residuals:
-        misfit = xp.maximum(misfit, abs(residual) - weight * error)
+        misfit = xp.maximum(misfit, found.inner_radius - moved - error)
+    for residual, error_gain in found.residuals:
+        misfit = xp.maximum(misfit, abs(residual) - error_gain * error)
     misfit = xp.maximum(misfit, 0)
     nonlinear = ~(misfit <= tolerance * found.spread)
     tested = found.residuals or inner is not None
 
     # Once the linearisation has failed, only the runs themselves prove anything.
-    reach = xp.where(nonlinear, -np.inf, found.reach - misfit)
-    low = xp.minimum(lowest + error, value - reach)
-    high = xp.maximum(highest - error, value + reach)
+    inner_radius = xp.where(nonlinear, -np.inf, found.inner_radius - misfit)
+    low = xp.minimum(lowest + error, value - inner_radius)
+    high = xp.maximum(highest - error, value + inner_radius)
 
     zero = xp.zeros_like(value)
 
@@ -151,7 +193,10 @@ def _assemble(
 
 
 def _require_resolved(box: Box, precision: float) -> None:
-    lost = known((box.radius > 0) & (box.radius < 8 * precision * abs(box.nominal)))
+    lost = known(
+        (box.radius > 0)
+        & (box.radius < _RADIUS_ROUNDINGS * precision * abs(box.nominal))
+    )
     if lost is not None and lost.any():
         raise ValueError(
             f"The radius of input {listing(np.flatnonzero(lost))} (counting from 0) is "

@@ -6,31 +6,38 @@ from typing import NamedTuple
 
 import equinox as eqx
 from jax import Array
+from jaxtyping import Float
 
 from .box import Box
-from .runner import Runner
+from .model_runs import ModelRuns
+
+
+class Residual(NamedTuple):
+    """A quantity that is zero for a linear model."""
+
+    value: Float[Array, " m"]
+    # The most that model error can make of it, in multiples of ε.
+    error_gain: float
 
 
 class Linearisation(NamedTuple):
-    """What a method found, with the m outputs on the last axis.
+    """What a method found, for m outputs and d inputs.
 
     The fields that `Bounds` shares are described there.
     """
 
-    value: Array
-    spread: Array
-    margin: Array
+    value: Float[Array, " m"]
+    spread: Float[Array, " m"]
+    margin: Float[Array, "*#m"]
     # The true extremes are at least this far from `value`, as surely as the margin holds.
-    reach: Array
-    # The signed change from raising each input by its radius, of shape (d, m).
-    effects: Array | None = None
-    # Each output at its predicted highest and lowest corner, of shape (2, m).
-    corners: Array | None = None
-    # Quantities that are zero for a linear model, each with the most that model error
-    # can make of it, in multiples of ε.
-    residuals: tuple[tuple[Array, float], ...] = ()
-    sampling_margin: Array | float = 0.0
-    exact_margin: Array | None = None
+    inner_radius: Float[Array, " m"]
+    # The signed change from raising each input by its radius.
+    effects: Float[Array, "d m"] | None = None
+    # Each output at its predicted highest and lowest corner.
+    corners: Float[Array, "2 m"] | None = None
+    residuals: tuple[Residual, ...] = ()
+    sampling_margin: Float[Array, " m"] | float = 0.0
+    exact_margin: Float[Array, " m"] | None = None
 
 
 class Method(eqx.Module):
@@ -38,7 +45,7 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def linearise(
-        self, run: Runner, box: Box, key: Array | None, confirm: bool | None
+        self, run: ModelRuns, box: Box, key: Array | None, confirm: bool | None
     ) -> Linearisation:
         """Make the runs, and estimate the output's centre and spread."""
 

@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from .._errors import as_real, is_traced, require
 from .search import InnerEstimate
@@ -33,17 +34,17 @@ class Bounds(eqx.Module):
         confidence: The chance that a statistical margin holds. None for a worst-case one.
     """
 
-    lower: Array
-    upper: Array
-    value: Array
-    spread: Array
-    margin: Array
-    sampling_margin: Array
-    exact_margin: Array | None
-    contributions: Array | None
-    reached: tuple[Array, Array]
-    nonlinearity: Array | None
-    nonlinear: Array
+    lower: Float[Array, "*outputs"]
+    upper: Float[Array, "*outputs"]
+    value: Float[Array, "*outputs"]
+    spread: Float[Array, "*outputs"]
+    margin: Float[Array, "*outputs"]
+    sampling_margin: Float[Array, "*outputs"]
+    exact_margin: Float[Array, "*outputs"] | None
+    contributions: Float[Array, "*outputs d"] | None
+    reached: tuple[Float[Array, "*outputs"], Float[Array, "*outputs"]]
+    nonlinearity: Float[Array, "*outputs"] | None
+    nonlinear: Bool[Array, "*outputs"]
     inner: InnerEstimate | None
     model_calls: int = eqx.field(static=True)
     confidence: float | None = eqx.field(static=True)

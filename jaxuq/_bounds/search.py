@@ -7,12 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from .._errors import known, listing, require
 from .._sensitivity.jacobian import Model, traceable, value_and_jacobian
 from .box import Box
 
 STARTS, STEPS = 32, 200
+# Adam's first step, in radii, and the share of it left at the last. With short memories
+# it turns quickly at the box's faces. All chosen; a poor choice only finds less.
+_FIRST_STEP, _STEP_DECAY, _MOMENTUM, _SCALE_MEMORY = 0.25, 1e-3, 0.7, 0.9
 ADVICE = "leave out search=True"
 
 
@@ -24,10 +28,10 @@ class InnerEstimate(eqx.Module):
         lower_at, upper_at: The inputs that gave them, of shape (d,) or (m, d).
     """
 
-    lower: Array
-    upper: Array
-    lower_at: Array
-    upper_at: Array
+    lower: Float[Array, "*outputs"]
+    upper: Float[Array, "*outputs"]
+    lower_at: Float[Array, "*outputs d"]
+    upper_at: Float[Array, "*outputs d"]
 
 
 def search_box(model: Model, box: Box, shape: tuple[int, ...]) -> InnerEstimate:
@@ -37,7 +41,10 @@ def search_box(model: Model, box: Box, shape: tuple[int, ...]) -> InnerEstimate:
     function, count = traceable(model, ADVICE), int(np.prod(shape))
     # Adam's steps do not depend on the output's units, provided that eps is negligible.
     optimiser = optax.adam(
-        optax.exponential_decay(0.25, STEPS, 1e-3), b1=0.7, b2=0.9, eps=1e-30
+        optax.exponential_decay(_FIRST_STEP, STEPS, _STEP_DECAY),
+        b1=_MOMENTUM,
+        b2=_SCALE_MEMORY,
+        eps=1e-30,
     )
 
     def climb(box: Box, start: Array, weights: Array) -> tuple[Array, Array]:
@@ -80,7 +87,7 @@ def search_box(model: Model, box: Box, shape: tuple[int, ...]) -> InnerEstimate:
     return InnerEstimate(-heights[1], heights[0], places[1], places[0])
 
 
-def _starts(dimension: int) -> np.ndarray:
+def _starts(dimension: int) -> Float[np.ndarray, "starts d"]:
     """The centre, and Sobol points. They are fixed, so that the search needs no key."""
     from scipy.stats import qmc
 

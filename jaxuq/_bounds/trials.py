@@ -9,23 +9,25 @@ import math
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from .._errors import require
 from .._numerics.arrays import namespace
 from .box import MOST_STORED
-from .method import Linearisation
+from .method import Linearisation, Residual
 
+# Its multiples, modulo one, are as evenly spread as any sequence's.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @functools.lru_cache(maxsize=8)
-def _uneven(count: int) -> np.ndarray:
+def _uneven(count: int) -> Float[np.ndarray, " count"]:
     # In 64ths, so that a box of round numbers adds no rounding error.
     return 1 - np.round(128 * (_GOLDEN * np.arange(count) % 1)) / 64
 
 
-def trial_offsets(effects: Array) -> Array:
-    """Each output's highest corner, each lowest, then the uneven point: (2m + 1, d)."""
+def trial_offsets(effects: Float[Array, "d m"]) -> Float[Array, "2*m+1 d"]:
+    """Each output's highest corner, each lowest, then the uneven point."""
     xp, (inputs, outputs) = namespace(effects), effects.shape
     require(
         2 * outputs**2 <= MOST_STORED,
@@ -43,14 +45,16 @@ def describe_trial(row: int, outputs: int) -> str:
     return f"at the corner where output {row % outputs} should be {end}"
 
 
-def with_trials(found: Linearisation, y: Array, *, noisy: bool) -> Linearisation:
+def with_trials(
+    found: Linearisation, y: Float[Array, "2*m+1 m"], *, noisy: bool
+) -> Linearisation:
     """Add the outputs at `trial_offsets`. If `noisy`, each effect may be off by 2ε."""
     assert found.effects is not None
     inputs, outputs = found.effects.shape
     offsets = _uneven(inputs)
     residual = y[-1] - found.value - offsets @ found.effects
-    weight = 2 + 2 * noisy * float(abs(offsets).sum())
+    error_gain = 2 + 2 * noisy * float(abs(offsets).sum())
     return found._replace(
         corners=y[:-1].reshape(2, outputs, outputs).diagonal(axis1=1, axis2=2),
-        residuals=(*found.residuals, (residual, weight)),
+        residuals=(*found.residuals, Residual(residual, error_gain)),
     )

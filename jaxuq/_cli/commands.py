@@ -1,6 +1,7 @@
 """The `jaxuq` command. Each command imports what it needs, so `--help` is quick."""
 
 import gc
+import os
 from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
@@ -11,10 +12,11 @@ from typer import Argument, Option
 
 from .. import __version__
 from .._study.messages import as_json, say
-from .terminal import Exit, session, start_jax, write
+from .terminal import Exit, session, start_jax
 
 if TYPE_CHECKING:
     from .._study.answer import Answer
+    from .._study.folder import ResultsFolder
     from .._study.study import Study
 
 app = typer.Typer(
@@ -38,6 +40,10 @@ Jobs = Annotated[
 ]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
+Store = Annotated[
+    Path | None,
+    Option(metavar="PATH", help="The run store. Default: in the results folder."),
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Strict = Annotated[
@@ -90,24 +96,33 @@ def _load(path: Path) -> "Study":
     return load_study(path)
 
 
-def _folder(study: Path, out: Path | None) -> Path:
-    return out or study.with_name(f"{study.stem}-results")
+def _folder(study: "Study", out: Path | None) -> "ResultsFolder":
+    from .._study.folder import ResultsFolder
+
+    beside = study.path.with_name(f"{study.path.stem}-results")
+    return ResultsFolder(out or beside, study.names)
 
 
 def _finish(
-    answer: "Answer", out: Path, show: Callable[[str], None], json: bool, met: bool
+    answer: "Answer",
+    folder: "ResultsFolder",
+    show: Callable[[str], None],
+    json: bool,
+    met: bool,
 ) -> None:
     """Print the answer, write the result files, and exit."""
-    fields = as_json(answer.fields() | {"report": str(out / "report.html")})
+    from .._study.folder import REPORT, RESULT
+
+    fields = as_json(answer.fields() | {"report": str(folder.destination(REPORT))})
     show(fields if json else str(answer))
-    write(out / "result.json", fields + "\n")
+    folder.write(RESULT, fields + "\n")
     from .._report.report import report
     from .._study.answer import quiet_blas
 
-    with quiet_blas(answer.ledger):
-        write(out / "report.html", report(answer))
-    say(f"Wrote {out / 'report.html'}")
-    if answer.ledger.failed:
+    with quiet_blas(answer.run_table):
+        page = folder.write(REPORT, report(answer))
+    say(f"Wrote {page}")
+    if answer.run_table.failed:
         raise SystemExit(Exit.RUNS_MISSING)
     raise SystemExit(Exit.OK if met else Exit.NOT_MET)
 
@@ -120,10 +135,12 @@ def init(
 ) -> None:
     """Write a commented study that runs as it is."""
     with session() as show:
+        from .._study.folder import write
+
         study = folder if folder.suffix == ".toml" else folder / "study.toml"
         targets = {"study.toml": study, "solve.py": study.with_name("solve.py")}
         for target in targets.values():
-            if target.exists():
+            if os.path.lexists(target):
                 raise ValueError(f"{target} exists already. Name another folder.")
         starter = resources.files(__package__) / "starter"
         for name, target in targets.items():
@@ -137,6 +154,7 @@ def run(
     out: Out = None,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
+    store: Store = None,
     target: Annotated[
         float | None,
         Option(metavar="RATIO", help="Add runs until upper / lower is at most this."),
@@ -163,34 +181,38 @@ def run(
             raise ValueError(
                 "--target is upper / lower, so it must exceed 1, as 1.5 does."
             )
-        loaded, out = _load(study), _folder(study, out)
+        loaded = _load(study)
         from .._study.answer import find_answer, refine, report_failures
-        from .._study.campaign import open_campaign
-        from .._study.ledger import as_csv
+        from .._study.folder import REPORT, RESULT, RUNS
+        from .._study.run_table import as_csv
+        from .._study.study_runner import open_study_runner
 
         plan = loaded.design()
         if max_runs is not None and max_runs < len(plan):
             raise ValueError(f"--max-runs is below the {len(plan)} runs of the design.")
-        with open_campaign(loaded, out, jobs, scheduler) as campaign:
+        folder = _folder(loaded, out)
+        folder.claim(RUNS, RESULT, REPORT)
+        with open_study_runner(loaded, folder, jobs, scheduler, store) as runner:
             # An old answer must not pass for this one's, should this one have none.
-            for name in ("result.json", "report.html"):
-                (out / name).unlink(missing_ok=True)
-            ledger = campaign.solve(campaign.extended(plan))
-            say(f"{len(ledger.records)} runs, of which {ledger.reused} were stored.")
+            folder.remove(RESULT, REPORT)
+            run_table = runner.solve(runner.extended(plan))
+            say(
+                f"{len(run_table.records)} runs, of which {run_table.reused} were stored."
+            )
             try:
-                answer = find_answer(loaded, ledger)
+                answer = find_answer(loaded, run_table)
                 if target or max_runs:
                     budget = max_runs or min(2 * len(plan), 2000)
                     answer = refine(
-                        answer, campaign, plan, target or 1, budget, max(jobs, 2)
+                        answer, runner, plan, target or 1, budget, max(jobs, 2)
                     )
-                    ledger = answer.ledger
+                    run_table = answer.run_table
             finally:
-                write(out / "runs.csv", as_csv(ledger.columns()))
-                report_failures(ledger)
+                folder.write(RUNS, as_csv(run_table.columns()))
+                report_failures(run_table)
         lower, upper = answer.result.interval
         reached = target is None or bool(upper <= target * lower)
-        _finish(answer, out, show, json, reached and (answer.trusted or not strict))
+        _finish(answer, folder, show, json, reached and (answer.trusted or not strict))
 
 
 @app.command()
@@ -198,7 +220,7 @@ def design(study: StudyFile, json: Json = False) -> None:
     """Print the runs to make, as CSV with an empty column for the output."""
     with session() as show:
         loaded = _load(study)
-        from .._study.ledger import design_text
+        from .._study.run_table import design_text
 
         show(design_text(loaded, loaded.design(), json))
 
@@ -220,13 +242,16 @@ def assess(
     with session() as show:
         loaded = _load(study)
         from .._study.answer import find_answer, report_failures
-        from .._study.ledger import read_ledger
+        from .._study.folder import REPORT, RESULT
+        from .._study.run_table import read_run_table
 
+        folder = _folder(loaded, out)
+        folder.claim(RESULT, REPORT)
         options = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
-        ledger = read_ledger(loaded, table, column or [], zone, **options)
-        report_failures(ledger)
-        answer = find_answer(loaded, ledger)
-        _finish(answer, _folder(study, out), show, json, answer.trusted or not strict)
+        run_table = read_run_table(loaded, table, column or [], zone, **options)
+        report_failures(run_table)
+        answer = find_answer(loaded, run_table)
+        _finish(answer, folder, show, json, answer.trusted or not strict)
 
 
 @app.command()
@@ -251,17 +276,18 @@ def suggest(
     with session() as show:
         loaded = _load(study)
         from .._study.answer import next_runs, report_failures
-        from .._study.ledger import design_text, read_ledger
+        from .._study.folder import RUNS
+        from .._study.run_table import design_text, read_run_table
 
-        table = table or _folder(study, out) / "runs.csv"
+        table = table or _folder(loaded, out).path / RUNS
         if not table.exists():
             raise ValueError(
                 f"There is no {table}. Use jaxuq run first, or name a table."
             )
         options = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
-        ledger = read_ledger(loaded, table, column or [], zone, **options)
-        report_failures(ledger)
-        show(design_text(loaded, next_runs(loaded, ledger, count), json))
+        run_table = read_run_table(loaded, table, column or [], zone, **options)
+        report_failures(run_table)
+        show(design_text(loaded, next_runs(loaded, run_table, count), json))
 
 
 @app.command()
@@ -311,17 +337,19 @@ def bounds(
     out: Out = None,
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
+    store: Store = None,
     json: Json = False,
 ) -> None:
     """The worst case over inputs given as intervals. This runs the study's solver."""
     with session() as show:
         loaded = _load(study)
-        from .._study.campaign import open_campaign
+        from .._study.study_runner import open_study_runner
         from .._study.worst_case import box, worst_case
 
         box(loaded)
-        with open_campaign(loaded, _folder(study, out), jobs, scheduler) as campaign:
-            result = worst_case(loaded, campaign)
+        folder = _folder(loaded, out)
+        with open_study_runner(loaded, folder, jobs, scheduler, store) as runner:
+            result = worst_case(loaded, runner)
         show(as_json(result.fields()) if json else str(result))
         if result.check not in (None, "satisfied"):
             raise SystemExit(Exit.NOT_MET)

@@ -10,7 +10,7 @@ from .._convergence.extrapolate import Extrapolation, extrapolate
 from .._convergence.gci import GridConvergence, gci, least_squares_gci
 from .._errors import listing, require
 from .._runs.meshes import SAME_MESH
-from .._study.ledger import numbers, zone_rows
+from .._study.run_table import numbers, zone_rows
 from .._study.study import blaming
 from .._tables import read_table
 

@@ -6,11 +6,10 @@ import gc
 import os
 import signal
 import sys
-import uuid
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
+from .._runs.launch import gpu_defaults
 from .._study.messages import NoAnswer, printable, say
 
 _MOST_CACHE_BYTES = 2**28
@@ -25,17 +24,6 @@ class Exit(enum.IntEnum):
     RUNS_MISSING = 3
     NOT_MET = 4
     INTERRUPTED = 130
-
-
-def write(path: Path, text: str) -> None:
-    """Replace a file only once the new one is complete."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        draft.write_text(text, encoding="utf-8", errors="replace")
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
@@ -82,6 +70,8 @@ def session() -> Iterator[Callable[[str], None]]:
 
 def start_jax() -> None:
     """Turn on float64, and keep compiled code between commands."""
+    # The solvers may need this process's GPU, and they inherit the setting too.
+    os.environ.update(gpu_defaults())
     # Importing and tracing make millions of objects, and next to no cyclic garbage.
     gc.set_threshold(200_000)
     import jax

@@ -28,6 +28,7 @@ from .._study.answer import Answer
 from ..plots._axes import plain
 
 _QUANTILES = (0.001, 0.01, 0.05, 0.5, 0.95, 0.99, 0.999)
+# Chosen: 65 samples lie beyond the outermost quantiles shown.
 _SAMPLES = 2**16
 # A fixed salt makes the same figure the same text.
 _STYLE: Any = {"svg.hashsalt": "jaxuq", "svg.fonttype": "none", "text.usetex": False}
@@ -35,7 +36,7 @@ _STYLE: Any = {"svg.hashsalt": "jaxuq", "svg.fonttype": "none", "text.usetex": F
 
 def report(answer: Answer) -> str:
     """The page for an answer. Everything from the user is escaped."""
-    study, ledger, result = answer.study, answer.ledger, answer.result
+    study, run_table, result = answer.study, answer.run_table, answer.result
     failure, surface = study.document.failure, result.surrogate
     output = failure.output + (f" [{failure.unit}]" if failure.unit else "")
     label, meshed = plain(output), has_meshes(surface.runs)
@@ -91,7 +92,7 @@ def report(answer: Answer) -> str:
     return environment.from_string(page).render(
         answer=answer,
         study=study,
-        ledger=ledger,
+        run_table=run_table,
         result=result,
         title=study.document.title or study.path.stem,
         output=output,
@@ -105,7 +106,7 @@ def report(answer: Answer) -> str:
         sensitivity=sensitivity and _ranked(sensitivity),
         fit=fit,
         scatter=np.std(np.asarray(surface.runs.y)),
-        columns=ledger.columns(),
+        columns=run_table.columns(),
         versions=_versions(),
         date=datetime.datetime.now().astimezone().strftime("%Y-%m-%d %H:%M %Z"),
     )

@@ -29,10 +29,17 @@ class Output(NamedTuple):
     file: str = STDOUT
 
 
-def stamp(path: Path) -> tuple[int, int]:
+class Stamp(NamedTuple):
     """A quick sign of whether a file has changed."""
+
+    size: int
+    modified_ns: int
+
+
+def stamp(path: Path) -> Stamp:
+    """A file's size and date."""
     status = path.stat()
-    return status.st_size, status.st_mtime_ns
+    return Stamp(status.st_size, status.st_mtime_ns)
 
 
 def placeholder_values(
@@ -59,7 +66,7 @@ class CommandSolver:
 
     command: Sequence[str]
     names: Sequence[str]
-    files: Mapping[str, tuple[Path, tuple[int, int]]]
+    files: Mapping[str, tuple[Path, Stamp]]
     templates: Mapping[str, str]
     outputs: Mapping[str, Output]
     timeout: float | None

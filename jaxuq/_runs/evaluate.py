@@ -1,28 +1,18 @@
 """Run a solver over a design."""
 
-import contextlib
 import os
-import traceback
-from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._errors import as_real, is_traced, known, listing, require, warn
 from ..designs import Design
-from .dispatch import Outcomes, dispatch
-from .fingerprint import function_parts
-from .progress import progress_bar
+from .executors import Solver as Solver
+from .runner import NO_DERIVATIVES, Point, open_runner, require_store
 from .runs import Runs
-from .store import Record, RunStore, point_key
-
-Solver = Callable[..., Any]
-_NO_DERIVATIVES = (
-    "A store holds numbers, not derivatives. Leave out store= under jit, vmap and grad."
-)
+from .store import Record
 
 
 def evaluate(
@@ -42,7 +32,8 @@ def evaluate(
     array. The outputs of a JAX solver stay differentiable.
 
     A NaN output is kept, with a warning. If the solver raises, or you interrupt it, the
-    exception carries the finished runs as `.runs`, with NaN for the rest.
+    exception carries the finished runs as `.runs`, with NaN for the rest. An executor
+    first finishes its runs in flight, unless you interrupt again.
 
     Args:
         solver: The simulation.
@@ -72,31 +63,25 @@ def evaluate(
         "The solver needs each mesh size as a number, but design.h is traced. Close "
         "over the design instead of passing it through jit.",
     )
-    require(
-        store is None or isinstance(store, str | os.PathLike),
-        f"store must be the path of a file, got {store!r}.",
-    )
-    require(store is not None or version is None, "version needs a store.")
-    require(store is None or not is_traced(design.x), _NO_DERIVATIVES)
-
-    def run(rows: list[int]) -> Outcomes:
-        if batch:
-            return _batched(solver, design, np.array(rows, int))
-        arguments = {row: _arguments(design, row) for row in rows}
-        return dispatch(solver, arguments, executor, lambda y: isinstance(y, Exception))
-
-    if store is None:
-        outcomes = run(list(range(len(design))))
-    else:
-        outcomes = _stored(run, solver, design, store, version)
-
+    require_store(store, version)
+    require(store is None or not is_traced(design.x), NO_DERIVATIVES)
+    points = design_points(design)
     done: dict[int, Any] = {}
+
+    def keep(row: int, outcome: Any) -> None:
+        if isinstance(outcome, Exception):
+            place = zip(("x", "h"), points[row].arguments, strict=False)
+            words = ", ".join(f"{name} = {value}" for name, value in place)
+            outcome.add_note(f"The solver raised this in run {row}, at {words}.")
+            raise outcome
+        output = outcome.y if isinstance(outcome, Record) else outcome
+        done[row] = _checked(output, row, done)
+
     try:
-        with (
-            progress_bar(len(design), progress) as advance,
-            contextlib.closing(outcomes),
-        ):
-            _gather(outcomes, design, done, advance)
+        with open_runner(
+            solver, executor, store, version, batch=batch, progress=progress
+        ) as runner:
+            runner.run(points, keep)
     except BaseException as error:
         runs = _table(design, done)
         error.runs = runs  # type: ignore[attr-defined]
@@ -115,87 +100,11 @@ def evaluate(
     return runs
 
 
-def _arguments(design: Design, row: int) -> tuple[Any, ...]:
-    # A copy, so that a solver which scales x in place cannot change the design.
-    x = design.x[row] if is_traced(design.x) else np.array(design.x[row])
-    return (x,) if design.h is None else (x, float(design.h[row]))
-
-
-def _stored(
-    run: Callable[[list[int]], Outcomes],
-    solver: Solver,
-    design: Design,
-    path: str | os.PathLike[str],
-    version: str | None,
-) -> Outcomes:
-    """The runs that the store holds, then the others, each committed as it ends."""
-
-    def parts() -> dict[str, str]:
-        if version is not None:
-            return {"version": str(version)}
-        precision = str(jax.dtypes.canonicalize_dtype(np.float64))
-        return {"precision": precision, **function_parts(solver)}
-
-    rows: dict[str, list[int]] = {}
-    for row in range(len(design)):
-        rows.setdefault(point_key(*_arguments(design, row)), []).append(row)
-    with RunStore(path, parts()) as store:
-        wanted = {}
-        for point, same in rows.items():
-            if record := store.finished(point):
-                yield from ((row, record.y) for row in same)
-            else:
-                wanted[same[0]] = point
-        try:
-            with contextlib.closing(run(list(wanted))) as outcomes:
-                for count, (row, outcome) in enumerate(outcomes, 1):
-                    # Early and then rarely, in case the process is killed.
-                    if count.bit_count() == 1:
-                        store.forget_state(parts())
-                    store.add(wanted[row], _record(outcome, row))
-                    yield from ((each, outcome) for each in rows[wanted[row]])
-        finally:
-            store.forget_state(parts())
-
-
-def _record(outcome: Any, row: int) -> Record:
-    if isinstance(outcome, Exception):
-        return Record(None, repr(outcome), "".join(traceback.format_exception(outcome)))
-    require(not is_traced(outcome), _NO_DERIVATIVES)
-    y = _checked(outcome, row, {})
-    return Record(y) if np.isfinite(y).all() else Record(None, f"the output is {y}")
-
-
-def _batched(solver: Solver, design: Design, wanted: np.ndarray) -> Outcomes:
-    sizes = np.zeros(len(wanted)) if design.h is None else np.asarray(design.h)[wanted]
-    for size in np.unique(sizes):
-        rows = wanted[sizes == size]
-        rest = _arguments(design, rows[0])[1:]
-        y = jax.jit(jax.vmap(lambda x, rest=rest: jnp.asarray(solver(x, *rest))))(
-            design.x[rows]
-        )
-        yield from zip(rows.tolist(), y if is_traced(y) else np.asarray(y), strict=True)
-
-
-def _gather(
-    outcomes: Outcomes,
-    design: Design,
-    done: dict[int, Any],
-    advance: Callable[[int], None],
-) -> None:
-    first_error = None
-    for row, outcome in outcomes:
-        if not isinstance(outcome, Exception):
-            done[row] = _checked(outcome, row, done)
-            advance(1)
-        elif first_error is None:
-            first_error = outcome
-            place = zip(("x", "h"), _arguments(design, row), strict=False)
-            words = ", ".join(f"{name} = {value}" for name, value in place)
-            outcome.add_note(f"The solver raised this in run {row}, at {words}.")
-    if first_error is not None:
-        raise first_error
-    require(len(done) == len(design), "The executor cancelled some of the runs.")
+def design_points(design: Design) -> dict[int, Point]:
+    """The point of each row of a design."""
+    x = design.x if is_traced(design.x) else np.asarray(design.x)
+    sizes = [None] * len(design) if design.h is None else np.asarray(design.h).tolist()
+    return {row: Point(x[row], h) for row, h in enumerate(sizes)}
 
 
 def _checked(output: Any, row: int, done: dict[int, Any]) -> Any:

@@ -11,8 +11,13 @@ from pathlib import Path
 
 import psutil
 
+from .launch import launch
+
 STDOUT, STDERR = "stdout.log", "stderr.log"
+# From asking a program to end until killing it. Chosen: time to pass a signal on.
 _GRACE_SECONDS = 2.0
+# A timer refuses much longer waits. This is thirty years.
+_LONGEST_SECONDS = 1e9
 # Each program that is running, and whether it has been told to end.
 _running: dict[subprocess.Popen[bytes], bool] = {}
 
@@ -23,8 +28,10 @@ def run_program(
     """Run a command in a folder, with its output in logs there. Return why it failed."""
     with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err:
         try:
+            arguments, environment = launch(command, folder)
             process = subprocess.Popen(
-                command,
+                arguments,
+                env=environment,
                 cwd=folder,
                 stdin=subprocess.DEVNULL,
                 stdout=out,
@@ -33,8 +40,10 @@ def run_program(
             )
         except OSError as error:
             return f"{command[0]} could not start: {error.strerror}"
+        except ValueError as error:
+            return f"{command[0]} could not start: {error}"
     # A timer, because waiting with a timeout polls, which would slow short runs.
-    timer = threading.Timer(min(timeout or 0, 1e9), _end, [process])
+    timer = threading.Timer(min(timeout or 0, _LONGEST_SECONDS), _end, [process])
     _running[process], start = False, time.monotonic()
     try:
         with _watchdog(process.pid):

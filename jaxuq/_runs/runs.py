@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from .._errors import as_real, is_traced, require
 from ..designs._design import checked_points, refuse_rows
@@ -30,9 +31,9 @@ class Runs(eqx.Module):
         2
     """
 
-    x: Array
-    y: Array
-    h: Array | None
+    x: Float[Array, "n d"]
+    y: Float[Array, " n *outputs"]
+    h: Float[Array, " n"] | None
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(

@@ -1,16 +1,21 @@
 """The run store: finished runs in SQLite. The format is described in docs/files.md."""
 
+import contextlib
 import json
 import os
 import sqlite3
-from collections.abc import Mapping
+import sys
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from .store_errors import damaged, explain, foreign, in_use
+
 APPLICATION_ID = 0x4A585551  # "JXUQ"
 VERSION = 1
+# Long enough for a process that is ending to let go, and too short to seem a hang.
 _WAIT_SECONDS = 0.5
 _SCHEMA = (
     "CREATE TABLE solvers (id INTEGER PRIMARY KEY, parts TEXT NOT NULL)",
@@ -21,6 +26,13 @@ _SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {VERSION}",
 )
+# Made only when a solver works below float64. Readers that lack it lose nothing else.
+_PRECISIONS = "precisions (solver INTEGER PRIMARY KEY, epsilon REAL NOT NULL)"
+# The stores that this process holds.
+_held: set[str] = set()
+
+# A digest of each thing that a solver's outputs depend on.
+Parts = dict[str, str]
 
 
 class Record(NamedTuple):
@@ -37,81 +49,160 @@ def point_key(x: Any, h: float | None = None) -> str:
     return json.dumps({"x": [float(value) + 0.0 for value in x], "h": h})
 
 
-class RunStore:
-    """The runs of one solver, in a file that this process holds until the block ends.
+class _Database:
+    """A checked store file, which this process holds until the block ends.
 
-    Each run is committed as it is added. The lock is the operating system's, so it ends
-    with the process however that ends.
-
-    Args:
-        path: The file, which is made if it is absent.
-        parts: A digest of each thing that the solver's outputs depend on.
-
-    Attributes:
-        stale: How many finished runs the file holds from other solvers.
+    The lock is the operating system's, so it ends with the process however that ends.
     """
 
-    def __init__(self, path: str | os.PathLike[str], parts: Mapping[str, str]) -> None:
-        self.path = Path(path)
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path, self._locked = Path(path), False
+        self._real_path = os.path.realpath(path)
+        if self._real_path in _held:
+            raise in_use(self.path)
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        try:
+        with self._explained():
             self._db = sqlite3.connect(
                 path, timeout=_WAIT_SECONDS, isolation_level=None
             )
-        except sqlite3.Error as error:
-            raise self._problem(error) from None
-        try:
-            self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
-            self._db.execute("BEGIN EXCLUSIVE")
+        with self._closed_on_error():
+            self._query("PRAGMA locking_mode = EXCLUSIVE")
+            self._query("BEGIN EXCLUSIVE")
+            self._locked = True
+            _held.add(self._real_path)
             self._prepare()
-            self._solver, self._parts = self._identify(dict(parts))
-            self.stale = self._one(
-                "SELECT count(*) FROM runs WHERE solver != ? AND y IS NOT NULL",
-                self._solver,
-            )
-            self._db.execute("COMMIT")
-        except BaseException as error:
-            self._db.close()
-            if isinstance(error, sqlite3.Error):
-                raise self._problem(error) from None
-            raise
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._db.close()
+        if self._locked:
+            _held.discard(self._real_path)
+
+    @contextlib.contextmanager
+    def _closed_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.__exit__()
+            raise
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        """Name the cause of an error from SQLite, or from decoding what it returned."""
+        try:
+            yield
+        except sqlite3.Error as error:
+            raise explain(self.path, error, holding=self._locked) from None
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
+            raise damaged(self.path, f"an entry is unreadable: {error}") from None
+
+    def _query(self, statement: str, *values: Any) -> list[Any]:
+        with self._explained():
+            return self._db.execute(statement, values).fetchall()
+
+    def _one(self, query: str, *values: Any) -> Any:
+        return self._query(query, *values)[0][0]
+
+    def _prepare(self) -> None:
+        if not self._one("SELECT count(*) FROM sqlite_master"):
+            # SQLite also sees no tables in a file of one byte, or in a user's new database.
+            if self.path.is_file() and self.path.stat().st_size:
+                raise foreign(self.path)
+            for statement in _SCHEMA:
+                self._query(statement)
+        if self._one("PRAGMA application_id") != APPLICATION_ID:
+            raise foreign(self.path)
+        if (version := self._one("PRAGMA user_version")) > VERSION:
+            raise ValueError(
+                f"{self.path} has format version {version}, but this jaxuq reads up to "
+                f"version {VERSION}. Upgrade jaxuq."
+            )
+        # Now, so that damage costs no solver time and nothing is written on top of it.
+        if (finding := self._one("PRAGMA integrity_check(1)")) != "ok":
+            raise damaged(self.path, finding.splitlines()[-1])
+
+
+class RunStore(_Database):
+    """The runs of one solver. Each is committed as it is added.
+
+    Args:
+        path: The file, which is made if it is absent.
+        parts: The solver's identity.
+        restate: Puts an identity that an earlier release stored in today's terms.
+
+    Attributes:
+        stale: How many finished runs the file holds from other solvers.
+        precision: The machine epsilon of the solver's coarsest output so far.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        parts: Mapping[str, str],
+        restate: Callable[[Parts], Parts] = dict,
+    ) -> None:
+        super().__init__(path)
+        with self._closed_on_error():
+            self._solver, self._parts = self._identify(dict(parts), restate)
+            self.stale = self._one(
+                "SELECT count(*) FROM runs WHERE solver != ? AND y IS NOT NULL",
+                self._solver,
+            )
+            self.precision = sys.float_info.epsilon
+            if self._query("SELECT 1 FROM sqlite_master WHERE name = 'precisions'"):
+                query = "SELECT max(epsilon) FROM precisions WHERE solver = ?"
+                self.precision = self._one(query, self._solver) or self.precision
+            self._query("COMMIT")
 
     def finished(self, point: str) -> Record | None:
         """The run at a point, unless it has not been made or has failed."""
-        row = self._execute(
+        for text, log, seconds in self._query(
             "SELECT y, log, seconds FROM runs WHERE solver = ? AND point = ? "
             "AND y IS NOT NULL",
             self._solver,
             point,
-        ).fetchone()
-        return row and Record(np.array(json.loads(row[0]), float), None, *row[1:])
+        ):
+            with self._explained():
+                return Record(_outputs(text), None, log, seconds)
+        return None
 
     def add(self, point: str, record: Record) -> None:
         """Commit a run, in place of an earlier attempt at its point."""
         y = None if record.failure else json.dumps(np.asarray(record.y).tolist())
-        self._execute(
-            "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?)",
-            *(self._solver, point, y, *record[1:]),
+        # A file name that is not UTF-8 may be in either, and SQLite would refuse it.
+        failure, log = (
+            text and text.encode(errors="replace").decode()
+            for text in (record.failure, record.log)
         )
+        self._query(
+            "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?)",
+            *(self._solver, point, y, failure, log, record.seconds),
+        )
+
+    def note_precision(self, epsilon: float) -> None:
+        """Remember that the solver's outputs were rounded this coarsely."""
+        if epsilon > self.precision:
+            self._query(f"CREATE TABLE IF NOT EXISTS {_PRECISIONS}")
+            self._query(
+                "INSERT OR REPLACE INTO precisions VALUES (?, ?)", self._solver, epsilon
+            )
+            self.precision = epsilon
 
     def extend(self, points: list[str]) -> None:
         """Note points that were added to the design, so that a restart keeps them."""
-        self._execute(
-            "INSERT INTO added VALUES (?, ?)", self._solver, json.dumps(points)
-        )
+        self._query("INSERT INTO added VALUES (?, ?)", self._solver, json.dumps(points))
 
     def added(self) -> list[tuple[list[float], float | None]]:
         """The x and h of each point given to `extend`, in order."""
         query = "SELECT points FROM added WHERE solver = ? ORDER BY rowid"
-        batches = [json.loads(text) for (text,) in self._execute(query, self._solver)]
-        points = [json.loads(point) for batch in batches for point in batch]
-        return [(point["x"], point["h"]) for point in points]
+        batches = self._query(query, self._solver)
+        with self._explained():
+            points = [
+                json.loads(key) for (text,) in batches for key in json.loads(text)
+            ]
+            return [(point["x"], point["h"]) for point in points]
 
     def forget_state(self, parts: Mapping[str, str]) -> None:
         """Stop comparing the parts that running the solver has changed.
@@ -121,47 +212,41 @@ class RunStore:
         steady = dict(self._parts.items() & parts.items())
         if steady != self._parts:
             self._parts = steady
-            self._execute(
+            self._query(
                 "UPDATE solvers SET parts = ? WHERE id = ?",
                 json.dumps(steady, sort_keys=True),
                 self._solver,
             )
 
-    def _execute(self, statement: str, *values: Any) -> sqlite3.Cursor:
-        try:
-            return self._db.execute(statement, values)
-        except sqlite3.Error as error:
-            raise self._problem(error) from None
-
-    def _one(self, query: str, *values: Any) -> Any:
-        return self._db.execute(query, values).fetchone()[0]
-
-    def _prepare(self) -> None:
-        if not self._one("SELECT count(*) FROM sqlite_master"):
-            for statement in _SCHEMA:
-                self._db.execute(statement)
-        if self._one("PRAGMA application_id") != APPLICATION_ID:
-            raise ValueError(f"{self.path} is not a run store. Name another file.")
-        if (version := self._one("PRAGMA user_version")) > VERSION:
-            raise ValueError(
-                f"{self.path} has format version {version}, but this jaxuq reads up to "
-                f"version {VERSION}. Upgrade jaxuq."
-            )
-
-    def _identify(self, parts: dict[str, str]) -> tuple[int, dict[str, str]]:
-        for solver, text in self._db.execute(
-            "SELECT id, parts FROM solvers"
-        ).fetchall():
-            if (stored := json.loads(text)) and stored.items() <= parts.items():
+    def _identify(
+        self, parts: Parts, restate: Callable[[Parts], Parts]
+    ) -> tuple[int, Parts]:
+        for solver, text in self._query("SELECT id, parts FROM solvers"):
+            with self._explained():
+                stored = dict(json.loads(text))
+            if (stored := restate(stored)) and stored.items() <= parts.items():
                 return solver, stored
         text = json.dumps(parts, sort_keys=True)
-        self._db.execute("INSERT INTO solvers (parts) VALUES (?)", (text,))
+        self._query("INSERT INTO solvers (parts) VALUES (?)", text)
         return self._one("SELECT last_insert_rowid()"), parts
 
-    def _problem(self, error: sqlite3.Error) -> ValueError:
-        if getattr(error, "sqlite_errorname", "").startswith("SQLITE_BUSY"):
-            return ValueError(
-                f"The run store {self.path} is in use by another process. Wait for it "
-                "to end, or use another store."
-            )
-        return ValueError(f"{self.path} cannot be used as a run store: {error}.")
+
+def stored_rows(path: Path) -> list[dict[tuple[float, ...], list[float]]]:
+    """For each solver in a store, the outputs at each (*x, h): none if the run failed."""
+    solvers: dict[int, dict[tuple[float, ...], list[float]]] = {}
+    with _Database(path) as store:
+        rows = store._query("SELECT solver, point, y FROM runs")
+        with store._explained():
+            for solver, key, y in rows:
+                point = json.loads(key)
+                place = (*point["x"], *([] if point["h"] is None else [point["h"]]))
+                outputs = [] if y is None else _outputs(y).ravel().tolist()
+                solvers.setdefault(solver, {})[place] = outputs
+    return list(solvers.values())
+
+
+def _outputs(text: str) -> np.ndarray:
+    y = np.array(json.loads(text), float)
+    if y.ndim > 1 or y.size == 0 or not np.isfinite(y).all():
+        raise ValueError(f"{text[:40]!r} is not a run's output")
+    return y

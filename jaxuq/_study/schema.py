@@ -50,7 +50,7 @@ class Failure(Section):
     unit: str | None = None
 
 
-class Plan(Section):
+class DesignPlan(Section):
     method: Literal[
         "box_behnken",
         "central_composite",
@@ -67,7 +67,7 @@ class Analysis(Section):
     confidence: Annotated[float, Field(ge=0.5, le=0.995)] = 0.95
 
 
-class WorstCase(Section):
+class BoundsPlan(Section):
     method: Literal["one_at_a_time", "balanced", "cauchy_deviates"] = "one_at_a_time"
     runs: Annotated[int, Field(ge=5, le=100_000)] | None = None
     model_error: Annotated[float, Field(ge=0)] = 0.0
@@ -81,9 +81,9 @@ class Document(Section):
     mesh: Mesh | None = None
     solver: Solver | None = None
     failure: Failure
-    design: Plan = Plan()
+    design: DesignPlan = DesignPlan()
     analysis: Analysis = Analysis()
-    bounds: WorstCase = WorstCase()
+    bounds: BoundsPlan = BoundsPlan()
 
 
 _Kind = typing.TypeVar("_Kind", bound=Section)

@@ -10,12 +10,14 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from .._errors import require
+from .._runs import launch
 from .._runs.command import CommandSolver, Output, placeholder_values, stamp
 from .._runs.fingerprint import digest, file_digest
 from .._runs.function import FunctionSolver, load_function, loaded, source_digests
 from .._runs.placeholders import fill, used
 from .._runs.process import STDERR, STDOUT
 from .._tables.spelling import decode, nearest
+from .folder import ATTEMPTS
 from .schema import Solver, Source, validated
 from .study import Study, blaming
 
@@ -49,7 +51,7 @@ def build_solver(study: Study, out: Path, *, remote: bool) -> StudySolver:
             (section.command is None) != (section.function is None),
             "solver needs either solver.command or solver.function.",
         )
-        folder = out.resolve() / "runs"
+        folder = out.resolve() / ATTEMPTS
         solver: StudySolver = (
             _function(study, section, folder)
             if section.command is None
@@ -230,6 +232,8 @@ def _check_program(
             )
     if remote or "{" in program:
         return
+    if launch.WINDOWS:
+        return _check_windows_program(command, home, copied)
     if (local := PurePath(program).as_posix()) in copied and os.sep in program:
         require(
             os.access(home / local, os.X_OK),
@@ -249,6 +253,26 @@ def _check_program(
         and (os.path.isabs(program) or os.sep not in program),
         f"solver.command: the program {program!r} was not found. {advice}",
     )
+
+
+def _check_windows_program(command: list[str], home: Path, copied: set[str]) -> None:
+    """Find the program as a run will, so that one which passes here can start."""
+    program, names = command[0], {name.casefold() for name in copied}
+    found = launch.windows_program(program, lambda name: name.casefold() in names)
+    if found is None:
+        advice = (
+            "Each run starts in a fresh folder, so add it to solver.files."
+            if launch.windows_program(program, lambda name: (home / name).is_file())
+            else "Windows starts only .exe, .com, .bat and .cmd files. Install it, give "
+            "its full path, or put its interpreter first, as its own item of the list."
+        )
+        raise ValueError(
+            f"solver.command: the program {program!r} was not found. {advice}"
+        )
+    if launch.is_batch_file(found):
+        with blaming("solver.command"):
+            for word in command[1:]:
+                launch.batch_argument(word)
 
 
 def _function(study: Study, section: Solver, folder: Path) -> FunctionSolver:

@@ -1,21 +1,26 @@
 """`bounds` for a study whose inputs are intervals."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from .._bounds import Balanced, CauchyDeviates, OneAtATime, bounds
+from .._bounds import Balanced, CauchyDeviates, OneAtATime
+from .._bounds.box import Box, as_box, as_size
+from .._bounds.enclose import enclose
+from .._bounds.model_runs import ModelRuns
 from .._bounds.result import Bounds
 from .._convergence.extrapolate import extrapolate
 from .._errors import require
+from .._runs.dispatch import Keep
+from .._runs.runner import Point
 from ..designs import Design
 from .answer import report_failures
-from .campaign import Campaign
 from .messages import NoAnswer
 from .study import Study, blaming
+from .study_runner import StudyRunner
 from .variables import Interval
 
 # From the worst outcome to the best.
@@ -66,8 +71,8 @@ class WorstCase:
         return "\n".join(lines)
 
 
-def box(study: Study) -> np.ndarray:
-    """The nominal values and the radii, as two rows."""
+def box(study: Study) -> Box:
+    """The study's intervals."""
     intervals, plan = [], study.document.bounds
     study.sizes()
     with blaming(study.path):
@@ -85,57 +90,41 @@ def box(study: Study) -> np.ndarray:
             (plan.method == "cauchy_deviates") == (plan.runs is not None),
             'bounds.runs goes with bounds.method = "cauchy_deviates"; give both or neither.',
         )
-    return np.array(intervals, float).T
+    return as_box(*np.array(intervals, float).T)
 
 
-class _Stored(Executor):
-    """Lets `bounds` make its runs through a campaign, on the finest mesh."""
-
-    def __init__(self, study: Study, campaign: Campaign) -> None:
-        self.study, self.campaign = study, campaign
-
-    def solve(self, x: Any, h: Any) -> np.ndarray:
-        ledger = self.campaign.solve(Design(x, h, names=self.study.names))
-        if ledger.failed:
-            report_failures(ledger)
-            raise NoAnswer("Bounds need every run. Correct the cause and try again.")
-        return ledger.values(self.study.document.failure.output)
-
-    def map(
-        self, fn: Callable[..., Any], *iterables: Iterable[Any], **options: Any
-    ) -> Iterator[Any]:
-        sizes = self.study.sizes()
-        yield from self.solve(list(iterables[0]), sizes[-1] if sizes else None)
-
-    def model(self, x: np.ndarray) -> Any:
-        return next(self.map(self.model, [x]))
-
-
-def worst_case(study: Study, campaign: Campaign) -> WorstCase:
+def worst_case(study: Study, runner: StudyRunner) -> WorstCase:
     """Bound the output on the finest mesh, with that mesh's error as model error."""
-    (nominal, radius), plan, sizes = (
-        box(study),
-        study.document.bounds,
-        study.sizes() or [],
-    )
-    runner, mesh_error = _Stored(study, campaign), None
+    inputs, plan, sizes = box(study), study.document.bounds, study.sizes() or []
+
+    def solve(x: Any, h: Any) -> Float[np.ndarray, " runs"]:
+        run_table = runner.solve(Design(x, h, names=study.names))
+        if run_table.failed:
+            report_failures(run_table)
+            raise NoAnswer("Bounds need every run. Correct the cause and try again.")
+        return run_table.values(study.document.failure.output)
+
+    def on_finest_mesh(points: Mapping[int, Point], keep: Keep) -> None:
+        y = solve([point.x for point in points.values()], sizes[-1] if sizes else None)
+        for row, value in zip(points, y, strict=True):
+            keep(row, value)
+
+    mesh_error = None
     if len(sizes) >= (2 if study.mesh.order else 3):
-        y = runner.solve([nominal] * len(sizes), sizes)
+        y = solve([inputs.nominal] * len(sizes), sizes)
         level = study.document.analysis.confidence
         limit = extrapolate(
             np.array(sizes), y, order=study.mesh.order, confidence=level
         )
         mesh_error = float(np.abs(np.array(limit.interval) - y[-1]).max())
     method = {"one_at_a_time": OneAtATime(), "balanced": Balanced()}.get(plan.method)
-    result = bounds(
-        runner.model,
-        nominal,
-        radius,
-        method=CauchyDeviates(plan.runs or 0) if method is None else method,
-        model_error=plan.model_error,
+    error = as_size(plan.model_error, "bounds.model_error", "output")
+    result = enclose(
+        ModelRuns(runner.runner.solver, error, False, on_finest_mesh),
+        inputs,
+        CauchyDeviates(plan.runs or 0) if method is None else method,
+        study.key,
         confirm=None if method is None else True,
-        key=study.key,
-        executor=runner,
     )
     return WorstCase(study, _widened(result, mesh_error or 0.0), mesh_error)
 

@@ -52,14 +52,16 @@ class Project:
         log = self.home / "calls"
         return log.read_text().splitlines() if log.exists() else []
 
-    def solve(self, jobs=1, scheduler=None):
-        from jaxuq._study.campaign import open_campaign
+    def solve(self, jobs=1, scheduler=None, store=None):
+        from jaxuq._study.folder import ResultsFolder
         from jaxuq._study.study import load_study
+        from jaxuq._study.study_runner import open_study_runner
 
         study = load_study(self.path)
         design = study.design()
-        with open_campaign(study, self.out, jobs, scheduler) as campaign:
-            return campaign.solve(design)
+        folder = ResultsFolder(self.out, study.names)
+        with open_study_runner(study, folder, jobs, scheduler, store) as runner:
+            return runner.solve(design)
 
     def start(self, *arguments):
         return subprocess.Popen(

@@ -35,16 +35,16 @@ def test_init_solves_as_it_is_and_overwrites_nothing(project):
     assert "exists already" in project.jaxuq("init", code=2)[1]
     project.path.unlink()
     project.jaxuq("init")
-    ledger = project.solve()
+    run_table = project.solve()
     (modulus, density, length), elements = (
-        ledger.design.x[0],
-        round(1 / ledger.design.h[0]),
+        run_table.design.x[0],
+        round(1 / run_table.design.h[0]),
     )
     expected = uq.models.bar_frequency(
         modulus, density, np.full(elements, length / elements)
     )
-    assert not ledger.failed
-    assert ledger.values("f3")[0] == pytest.approx(float(expected), rel=1e-12)
+    assert not run_table.failed
+    assert run_table.values("f3")[0] == pytest.approx(float(expected), rel=1e-12)
 
 
 def test_design(project):
@@ -155,8 +155,8 @@ def test_whole_studies(project, root):
 
     # The same runs made without a break, as a table with a hostile name and a failed run.
     project.out = project.home / "unbroken"
-    ledger = project.solve()
-    rows = np.c_[ledger.design.x, ledger.design.h, ledger.values("y")].tolist()
+    run_table = project.solve()
+    rows = np.c_[run_table.design.x, run_table.design.h, run_table.values("y")].tolist()
     lines = [
         f"a;b;{HOSTILE};h;y",
         *(";".join(map(repr, row)) for row in rows),

@@ -7,8 +7,9 @@ import pytest
 
 import jaxuq as uq
 from jaxuq._study import answer
-from jaxuq._study.campaign import open_campaign
+from jaxuq._study.folder import ResultsFolder
 from jaxuq._study.study import load_study
+from jaxuq._study.study_runner import open_study_runner
 
 
 @pytest.fixture
@@ -25,22 +26,27 @@ def refined(project, monkeypatch):
 
     def run(target, budget):
         study = load_study(project.path)
-        with open_campaign(study, project.out, 1, None) as campaign:
+        folder = ResultsFolder(project.out, study.names)
+        with open_study_runner(study, folder) as runner:
             first = answer.find_answer(
-                study, campaign.solve(campaign.extended(study.design()))
+                study, runner.solve(runner.extended(study.design()))
             )
             return answer.refine(
-                first, campaign, study.design(), target, budget, 2
-            ).ledger
+                first, runner, study.design(), target, budget, 2
+            ).run_table
 
     return run
 
 
 def test_it_stops_at_the_budget_or_the_target_and_resumes(project, refined):
     assert len(refined(2, 28).records) == 28
-    ledger = refined(2, 99)
-    assert (len(ledger.records), ledger.reused, len(project.calls)) == (30, 28, 30)
-    assert set(ledger.design.h[25:]) == {0.05}
+    run_table = refined(2, 99)
+    assert (len(run_table.records), run_table.reused, len(project.calls)) == (
+        30,
+        28,
+        30,
+    )
+    assert set(run_table.design.h[25:]) == {0.05}
 
 
 def test_it_stops_when_an_added_run_fails(project, refined):

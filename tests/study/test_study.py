@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 
 import jaxuq as uq
 from jaxuq._runs.placeholders import fill
-from jaxuq._study.ledger import as_csv, design_columns, read_ledger
+from jaxuq._study.run_table import as_csv, design_columns, read_run_table
 from jaxuq._study.study import load_study
 
 COMMAND = '["sh", "solve.sh", "{a}", "{b}", "{c}", "{h}"]'
@@ -100,16 +100,16 @@ def table(project):
         project.write(
             "t.csv", as_csv({k: v for k, v in columns.items() if v is not None})
         )
-        return read_ledger(study, project.home / "t.csv", renames, None)
+        return read_run_table(study, project.home / "t.csv", renames, None)
 
     return read
 
 
 def test_names_stay_text_in_csv_and_come_back(project, table):
     project.edit("a = {", '"=SUM(A1,B1)" = {')
-    ledger = table()
+    run_table = table()
     assert (project.home / "t.csv").read_text().startswith('"\'=SUM(A1,B1)",b')
-    assert_array_equal(ledger.design.x, load_study(project.path).design().x)
+    assert_array_equal(run_table.design.x, load_study(project.path).design().x)
 
 
 def test_tables_are_checked_against_the_study(project, table):

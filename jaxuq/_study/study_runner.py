@@ -11,81 +11,86 @@ from typing import Any
 import numpy as np
 
 from .._runs.command import CommandSolver
-from .._runs.dispatch import dispatch
+from .._runs.evaluate import design_points
 from .._runs.function import process_pool
 from .._runs.process import end_programs
-from .._runs.progress import progress_bar
-from .._runs.store import Record, RunStore, point_key
+from .._runs.runner import Cancelled, Runner, as_record
+from .._runs.store import Record, RunStore
 from ..designs import Design
-from .ledger import Ledger
+from .folder import ATTEMPTS, ResultsFolder
 from .messages import say
-from .solvers import StudySolver, build_solver
+from .run_table import RunTable
+from .solvers import build_solver
 from .study import Study
 
-# With no run ever finished, this many failures mean that the set-up is wrong.
+# With no run ever finished, this many failures mean that the set-up is wrong. Chosen:
+# enough to try each of a usual study's meshes.
 _HOPELESS = 5
 _CONNECT_SECONDS = 15
 
 
 @dataclasses.dataclass
-class Campaign:
-    """A solver, its store, and where it runs."""
+class StudyRunner:
+    """A study's runner, for which a failed run is a result and not an exception.
 
-    solver: StudySolver
+    Attributes:
+        outputs: The name of each value that the solver gives.
+        failures: The runs that failed in this process, which it does not try again.
+    """
+
+    runner: Runner
     store: RunStore
-    executor: Executor | None
-    made: set[str] = dataclasses.field(default_factory=set)
+    outputs: list[str]
     failures: dict[str, Record] = dataclasses.field(default_factory=dict)
 
-    def solve(self, design: Design) -> Ledger:
+    def solve(self, design: Design) -> RunTable:
         """The record of every run. One that failed in an earlier process is retried."""
-        x = np.asarray(design.x).tolist()
-        sizes = [None] * len(x) if design.h is None else np.asarray(design.h).tolist()
-        points = [point_key(*point) for point in zip(x, sizes, strict=True)]
-        records = {p: self.store.finished(p) or self.failures.get(p) for p in points}
-        rows = {p: row for row, p in enumerate(points) if records[p] is None}
-        working = proven = any(r and not r.failure for r in records.values())
-        if self.store.stale and not (working or self.made):
+        points, made = design_points(design), self.runner.made
+        keys = [point.key for point in points.values()]
+        records = [self.store.finished(key) or self.failures.get(key) for key in keys]
+        working = proven = any(r and not r.failure for r in records)
+        if self.store.stale and not (working or made):
             say(
                 f"The solver has changed, so {self.store.stale} stored runs are not used."
             )
 
-        def hopeless(_: Any) -> bool:
+        def keep(row: int, outcome: Any) -> None:
+            nonlocal working
+            record = as_record(outcome)
+            if isinstance(
+                outcome, Exception
+            ):  # A lost worker leaves no log to point to.
+                record = record._replace(log=None)
+            records[row] = record
+            if record.failure:
+                self.failures[keys[row]] = record
+            working = working or not record.failure
+
+        def hopeless() -> bool:
             return not working and len(self.failures) >= _HOPELESS
 
         # Spread over the meshes, so that one bad mesh does not look like a bad solver.
-        order = _interleaved(list(rows.values()), sizes)
-        arguments = {row: (x[row], sizes[row]) for row in order}
-        outcomes = dispatch(self.solver, arguments, self.executor, hopeless)
-        with progress_bar(len(rows), None) as advance, contextlib.closing(outcomes):
-            for row, outcome in outcomes:
-                if isinstance(outcome, Exception):
-                    outcome = Record(None, f"{type(outcome).__name__}: {outcome}")
-                self.store.add(points[row], outcome)
-                records[points[row]] = outcome
-                self.made.add(points[row])
-                if outcome.failure:
-                    self.failures[points[row]] = outcome
-                working = working or not outcome.failure
-                advance(1)
-        if working and not proven and None in records.values():
+        missing = [row for row in points if records[row] is None]
+        order = _interleaved(missing, [point.h for point in points.values()])
+        with contextlib.suppress(Cancelled):  # They count as not started.
+            self.runner.run({row: points[row] for row in order}, keep, hopeless)
+        if working and not proven and any(record is None for record in records):
             # Quick failures stopped the study before a slower run proved the solver.
             return self.solve(design)
-        skipped = Record(None, "not started")
-        return Ledger(
+        return RunTable(
             design,
-            list(self.solver.outputs),
-            [records[point] or skipped for point in points],
-            range(1, len(points) + 1),
-            reused=sum(bool(records[p]) and p not in self.made for p in points),
+            self.outputs,
+            [record or Record(None, "not started") for record in records],
+            range(1, len(keys) + 1),
+            reused=sum(
+                record is not None and key not in made
+                for key, record in zip(keys, records, strict=True)
+            ),
         )
 
     def extend(self, design: Design) -> None:
         """Add runs to the study for good."""
-        sizes = (
-            [None] * len(design) if design.h is None else np.asarray(design.h).tolist()
-        )
-        self.store.extend([point_key(*p) for p in zip(design.x, sizes, strict=True)])
+        self.store.extend([point.key for point in design_points(design).values()])
 
     def extended(self, design: Design) -> Design:
         """A design, followed by the runs that were ever added to the study."""
@@ -95,7 +100,7 @@ class Campaign:
         return Design(x, h, names=design.names)
 
 
-def _interleaved(rows: list[int], sizes: list[Any]) -> list[int]:
+def _interleaved(rows: list[int], sizes: list[float | None]) -> list[int]:
     """The first row of each mesh, coarsest first, then the rest."""
     firsts = {sizes[row]: row for row in reversed(rows)}
     leading = [firsts[size] for size in sorted(firsts, key=lambda h: -(h or 0))]
@@ -103,15 +108,20 @@ def _interleaved(rows: list[int], sizes: list[Any]) -> list[int]:
 
 
 @contextlib.contextmanager
-def open_campaign(
-    study: Study, out: Path, jobs: int, scheduler: str | None
-) -> Iterator[Campaign]:
-    """Check the solver, lock the store, and start the workers."""
+def open_study_runner(
+    study: Study,
+    folder: ResultsFolder,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    store: Path | None = None,
+) -> Iterator[StudyRunner]:
+    """Check the solver and the folder, lock the store, and start the workers."""
     if scheduler is not None and jobs > 1:
         raise ValueError(
             "Give either --jobs or --scheduler: a cluster sets its own size."
         )
-    solver = build_solver(study, out, remote=scheduler is not None)
+    folder.claim(ATTEMPTS)
+    solver = build_solver(study, folder.path, remote=scheduler is not None)
     if scheduler is not None:
         workers = _cluster(scheduler)
     elif jobs == 1:
@@ -120,8 +130,13 @@ def open_campaign(
         workers = (_threads if isinstance(solver, CommandSolver) else process_pool)(
             jobs
         )
-    with RunStore(out / "runs.sqlite", solver.parts) as store, workers as executor:
-        yield Campaign(solver, store, executor)
+    store = folder.store(store)
+    with RunStore(store, solver.parts) as opened, workers as executor:
+        folder.adopt(store)
+        # Ctrl-C ends the solvers on this machine, but cannot end a cluster's.
+        patient = scheduler is not None
+        runner = Runner(solver, executor, opened, wait_on_interrupt=patient)
+        yield StudyRunner(runner, opened, list(solver.outputs))
 
 
 @contextlib.contextmanager
@@ -156,4 +171,4 @@ def _cluster(address: str) -> Iterator[Executor]:
     with client:
         if not client.nthreads():
             say("The cluster has no workers yet; waiting for them.")
-        yield client.get_executor(pure=False)
+        yield client.get_executor()

@@ -16,9 +16,9 @@ from jaxuq._study.study import load_study
 CENTRE = '[ "$1 $2 $3" = "10.0 20.0 30.0" ]'
 
 
-def assert_right(ledger):
+def assert_right(run_table):
     assert_allclose(
-        ledger.values("y"), ledger.design.x.sum(axis=1) + ledger.design.h**2
+        run_table.values("y"), run_table.design.x.sum(axis=1) + run_table.design.h**2
     )
 
 
@@ -60,8 +60,8 @@ def test_templates_and_output_files(project):
     project.edit(r"'y = (\S+)'", r"{ file = 'out', pattern = '^y (\S+)' }")
     for column, name in enumerate("ab"):
         project.write("deck", "y 0\n{a} {b} {c} {h}\ny {" + name + ":.3e}\n")
-        ledger = project.solve()
-        assert_allclose(ledger.values("y"), ledger.design.x[:, column])
+        run_table = project.solve()
+        assert_allclose(run_table.values("y"), run_table.design.x[:, column])
 
 
 @pytest.mark.parametrize(
@@ -76,10 +76,10 @@ def test_templates_and_output_files(project):
 def test_a_failed_run_keeps_its_log_and_is_retried(project, hook, words):
     project.edit("[failure]", "timeout = 2\n[failure]")
     project.write("hook", f"if {CENTRE}; then echo hello; {hook}; fi")
-    ledger = project.solve()
-    (failure,) = (ledger.records[i] for i in ledger.failed)
+    run_table = project.solve()
+    (failure,) = (run_table.records[i] for i in run_table.failed)
     assert words in failure.failure
-    assert len(usable_runs(load_study(project.path), ledger)) == 24
+    assert len(usable_runs(load_study(project.path), run_table)) == 24
     if "pids" in hook:
         until(lambda: ended(project.home / "pids"))
     project.write("hook", "")
@@ -150,15 +150,18 @@ def test_a_python_function(project, jobs):
         "import helper\ndef solve(x, h):\n"
         "    return {'y': x.sum() + h * h + helper.SHIFT / float(x.sum() - 64)}",
     )
-    ledger = project.solve(jobs)
-    assert len(ledger.failed) == np.sum(ledger.design.x.sum(axis=1) == 64) > 0
-    assert "ZeroDivisionError" in Path(ledger.records[ledger.failed[0]].log).read_text()
+    run_table = project.solve(jobs)
+    assert len(run_table.failed) == np.sum(run_table.design.x.sum(axis=1) == 64) > 0
+    assert (
+        "ZeroDivisionError"
+        in Path(run_table.records[run_table.failed[0]].log).read_text()
+    )
     if jobs == 1:
-        assert project.solve().reused == 25 - len(ledger.failed)
+        assert project.solve().reused == 25 - len(run_table.failed)
         project.write("helper.py", "SHIFT = 1")
         changed = project.solve()
         assert changed.reused == 0
-        assert np.nanmin(abs(changed.values("y") - ledger.values("y"))) > 0.1
+        assert np.nanmin(abs(changed.values("y") - run_table.values("y"))) > 0.1
         project.edit(":solve", ":slove")
         with pytest.raises(ValueError, match="Did you mean 'solve'"):
             project.solve()
@@ -188,11 +191,11 @@ def test_a_dask_cluster_that_loses_a_worker(project):
         ]
         try:
             cluster.wait_for_workers(2, timeout=120)
-            ledger = project.solve(scheduler=cluster.scheduler_address)
+            run_table = project.solve(scheduler=cluster.scheduler_address)
             assert {worker.poll() for worker in workers} == {None, -9}
         finally:
             for worker in workers:
                 worker.kill()
                 worker.wait()
-    assert_right(ledger)
+    assert_right(run_table)
     assert len(project.calls) == 26

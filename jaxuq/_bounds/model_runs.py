@@ -7,25 +7,35 @@ two real runs.
 """
 
 import sys
-from collections.abc import Callable
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from .._errors import as_real, is_traced, known, require
 from .._numerics.arrays import namespace
-from .._runs.progress import progress_bar
+from .._runs.dispatch import Keep
+from .._runs.runner import Point, precision_of
 from .._runs.runs import Runs
+from .._runs.store import Record
 from .._sensitivity.jacobian import Model, traceable
 
 # The most points under one vmap, which multiplies the model's own memory.
 BATCH = 256
 # Fewer runs than this are over before a batch has compiled.
 _LEAST_BATCHED = 8
+# A batch may differ from real runs by this share of the model error, or of the runs'
+# range, and by a few roundings. Chosen: too little to show in the printed bounds.
+_BATCH_SLACK, _BATCH_ROUNDINGS = 1e-3, 4
+
+# Says in words where a row of points is, for errors.
+Describe = Callable[[int], str]
+# Makes the runs at some points, as `Runner.run` does.
+RunPoints = Callable[[Mapping[int, Point], Keep], None]
 
 
 def wants_jax_array(error: Exception) -> bool:
@@ -35,26 +45,30 @@ def wants_jax_array(error: Exception) -> bool:
     )
 
 
-class Runner:
+class ModelRuns:
     """A model, and the record of one call of `bounds` on it.
 
     Attributes:
         calls: The runs so far.
         shape: The shape of the model's output, once it has run.
         precision: The machine epsilon of that output.
-        outputs: Every output so far, in blocks of shape (runs, m).
+        outputs: Every output so far, in blocks.
     """
 
     def __init__(
-        self, model: Model, error: Array, batch: bool | None, executor: Executor | None
+        self,
+        model: Model,
+        error: Array,
+        batch: bool | None,
+        run_points: RunPoints,
+        precision: float = sys.float_info.epsilon,
     ) -> None:
         self.model, self.stated_error = model, error
-        self.batch = False if executor else batch
-        self.executor = executor
+        self.batch, self._run_points = batch, run_points
         self.calls = 0
         self.shape: tuple[int, ...] | None = None
-        self.precision = sys.float_info.epsilon
-        self.outputs: list[Array] = []
+        self.precision = precision
+        self.outputs: list[Float[Array, "runs m"]] = []
         self._finished: list[tuple[Array, Array]] = []
         self._function = traceable(model, "call bounds outside jit, with batch=False")
 
@@ -70,13 +84,15 @@ class Runner:
             return self.stated_error
         return self.stated_error + self.precision * abs(self.outputs[0]).max(axis=0)
 
-    def __call__(self, points: Array, describe: Callable[[int], str]) -> Array:
-        """The outputs of shape (runs, m). `describe` says what a row is, for errors."""
+    def __call__(
+        self, points: Float[Array, "n d"], describe: Describe
+    ) -> Float[Array, "n m"]:
+        """The outputs at these points."""
         if is_traced(points):
             require(
                 self.batch is not False,
-                "batch=False and executor need concrete inputs. Call bounds outside "
-                "jit, vmap and grad.",
+                "batch=False, executor and store need concrete inputs. Call bounds "
+                "outside jit, vmap and grad.",
             )
             self.batch = True
         done: dict[int, Any] = {}
@@ -95,7 +111,7 @@ class Runner:
         self._finished.append((points, y))
         return self.record(y, describe)
 
-    def record(self, y: Any, describe: Callable[[int], str]) -> Array:
+    def record(self, y: Any, describe: Describe) -> Float[Array, "n m"]:
         """Check and count outputs of shape (runs, *outputs), and flatten each."""
         self._note(y.dtype, y.shape[1:], self.calls)
         y = (y if is_traced(y) else np.asarray(y, np.float64)).reshape(len(y), -1)
@@ -106,7 +122,7 @@ class Runner:
         return y
 
     def _probe(
-        self, points: Array, describe: Callable[[int], str], done: dict[int, Any]
+        self, points: Float[Array, "n d"], describe: Describe, done: dict[int, Any]
     ) -> None:
         """Find out whether to batch, keeping the runs that this takes in `done`."""
         try:
@@ -125,15 +141,15 @@ class Runner:
             self._try_batch(points, describe, done)
 
     def _try_batch(
-        self, points: Array, describe: Callable[[int], str], done: dict[int, Any]
+        self, points: Float[Array, "n d"], describe: Describe, done: dict[int, Any]
     ) -> None:
         last = len(points) - 1
         self._in_turn(points, describe, done, [last])
-        real = np.stack([done[0], done[last]])
+        plain = np.stack([done[0], done[last]])
         blocks = np.array_split(np.r_[0, last, 1:last], -(-len(points) // BATCH))
         try:
             y = np.asarray(jax.vmap(self._function)(points[blocks[0]]))
-            gap = np.abs(y[:2] - real).max(axis=0)
+            gap = np.abs(y[:2] - plain).max(axis=0)
         except Exception:
             # A black box that wraps its answer in a JAX array. It has seen this call.
             self.calls += 1
@@ -141,10 +157,12 @@ class Runner:
 
         # Batching reorders arithmetic, which a solver may amplify. Noise must not pass
         # for that, and nor must an answer that never came from the batch's points.
-        size, signal = np.abs(real).max(axis=0), np.ptp(np.nan_to_num(y), axis=0)
+        size, signal = np.abs(plain).max(axis=0), np.ptp(np.nan_to_num(y), axis=0)
         rounding, error = self.precision**0.5 * size, self.stated_error
-        slack = np.minimum(rounding, 1e-3 * np.where(error > 0, error, signal))
-        if signal.any() and np.all(gap <= slack + 4 * self.precision * size):
+        slack = np.minimum(rounding, _BATCH_SLACK * np.where(error > 0, error, signal))
+        if signal.any() and np.all(
+            gap <= slack + _BATCH_ROUNDINGS * self.precision * size
+        ):
             rest = [jax.vmap(self._function)(points[rows]) for rows in blocks[1:]]
             rows = np.concatenate(blocks).tolist()
             done.update(zip(rows, np.concatenate([y, *rest]), strict=True))
@@ -155,7 +173,9 @@ class Runner:
         else:
             self.calls += 1
 
-    def _attach_runs(self, error: Any, points: Array, done: dict[int, Any]) -> None:
+    def _attach_runs(
+        self, error: Any, points: Float[Array, "n d"], done: dict[int, Any]
+    ) -> None:
         blocks = self._finished + [
             (points[r][None], done[r][None]) for r in sorted(done)
         ]
@@ -164,42 +184,32 @@ class Runner:
             error.runs = Runs(x, y)
             error.add_note(f"This exception holds {len(x)} finished runs as .runs.")
 
-    def _batched(self, points: Array) -> Array:
+    def _batched(self, points: Float[Array, "n d"]) -> Array:
         if len(points) <= BATCH:
             return jax.vmap(self._function)(jnp.asarray(points))
         return lax.map(self._function, jnp.asarray(points), batch_size=BATCH)
 
     def _in_turn(
         self,
-        points: Array,
-        describe: Callable[[int], str],
+        points: Float[Array, "n d"],
+        describe: Describe,
         done: dict[int, Any],
-        wanted: Any,
+        wanted: Iterable[int],
     ) -> None:
-        rows = [row for row in wanted if row not in done]
-        # Copies, so that a model which scales x in place cannot move later points.
-        copies = (np.array(points[row]) for row in rows)
-        outputs: Any = (
-            self.executor.map(self.model, copies)
-            if self.executor
-            else (self.model(x) for x in copies)
-        )
-        with progress_bar(len(rows), None) as advance:
-            try:
-                for row in rows:
-                    try:
-                        output = next(outputs)
-                    except Exception as error:
-                        place = f"run {self.calls + row}, {describe(row)}"
-                        error.add_note(f"The model raised this in {place}.")
-                        raise
-                    done[row] = self._checked(output, row, describe)
-                    advance(1)
-            finally:
-                # This cancels the runs that an executor has not started.
-                getattr(outputs, "close", lambda: None)()
+        def keep(row: int, outcome: Any) -> None:
+            if isinstance(outcome, Exception):
+                place = f"run {self.calls + row}, {describe(row)}"
+                outcome.add_note(f"The model raised this in {place}.")
+                raise outcome
+            output = outcome.y if isinstance(outcome, Record) else outcome
+            done[row] = self._checked(output, row, describe)
 
-    def _checked(self, output: Any, row: int, describe: Callable[[int], str]) -> Array:
+        x = np.asarray(points)
+        self._run_points(
+            {row: Point(x[row]) for row in wanted if row not in done}, keep
+        )
+
+    def _checked(self, output: Any, row: int, describe: Describe) -> Array:
         run = self.calls + row
         y = as_real(output, f"The model's output in run {run}")
         dtype = y.dtype if is_traced(y) else np.asarray(output).dtype
@@ -209,8 +219,7 @@ class Runner:
         return y
 
     def _note(self, dtype: Any, shape: tuple[int, ...], run: int) -> None:
-        if dtype != np.float64 and jnp.issubdtype(dtype, jnp.floating):
-            self.precision = max(self.precision, float(jnp.finfo(dtype).eps))
+        self.precision = max(self.precision, precision_of(dtype))
         if shape == self.shape:
             return
         require(
@@ -226,7 +235,7 @@ class Runner:
         )
         self.shape = shape
 
-    def _failure(self, row: int, describe: Callable[[int], str]) -> ValueError:
+    def _failure(self, row: int, describe: Describe) -> ValueError:
         return ValueError(
             f"The model gave NaN or infinity in run {self.calls + row}, {describe(row)} "
             "(counting from 0). Shrink the box to where the model is defined."

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from .._errors import listing, require
 from .._runs.store import Record
@@ -17,9 +18,14 @@ from ..designs import Design
 from .messages import as_json
 from .study import Study, blaming
 
+# A column is taken to be in other units if its median is further from the input's mean
+# than 3 of its own ranges plus 2 standard deviations, or than 50 standard deviations.
+# Chosen, not tuned: a design about a rare failure point passes, and a factor of 1000 not.
+_RANGES, _NEAR_STDS, _FAR_STDS = 3, 2, 50
+
 
 @dataclasses.dataclass(frozen=True)
-class Ledger:
+class RunTable:
     """A design, and the record of each of its runs.
 
     Attributes:
@@ -40,7 +46,7 @@ class Ledger:
         """The index of each run that has no outputs."""
         return [i for i, record in enumerate(self.records) if record.failure]
 
-    def values(self, output: str) -> np.ndarray:
+    def values(self, output: str) -> Float[np.ndarray, " runs"]:
         """One output of every run, with NaN for those that failed."""
         column = self.outputs.index(output)
         return np.array([np.nan if r.failure else r.y[column] for r in self.records])
@@ -88,7 +94,7 @@ def design_text(study: Study, design: Design, json: bool) -> str:
     return as_csv(design_columns(design) | blank)
 
 
-def zone_rows(table: Table, zone: str | None) -> np.ndarray:
+def zone_rows(table: Table, zone: str | None) -> Int[np.ndarray, " rows"]:
     """The indices of the rows in one zone, which must be named if there are several."""
     header = next((name for name in table if name.casefold() == "zone"), None)
     if header is None:
@@ -114,8 +120,8 @@ def zone_rows(table: Table, zone: str | None) -> np.ndarray:
 
 
 def numbers(
-    table: Table, name: str, rows: np.ndarray, *, complete: bool = True
-) -> np.ndarray:
+    table: Table, name: str, rows: Int[np.ndarray, " rows"], *, complete: bool = True
+) -> Float[np.ndarray, " rows"]:
     """Some rows of a column, which must be numbers; and finite ones, if `complete`."""
     values, lines = table[name][rows], table.rows[rows]
     place = f"column {table.header(name)!r}"
@@ -132,9 +138,9 @@ def numbers(
     return values
 
 
-def read_ledger(
+def read_run_table(
     study: Study, path: Path, renames: Sequence[str], zone: str | None, **options: Any
-) -> Ledger:
+) -> RunTable:
     """The runs in a table. Each of `renames` is NAME=COLUMN."""
     output = study.document.failure.output
     columns = {name: name for name in (*study.names, output, "h")}
@@ -175,7 +181,7 @@ def read_ledger(
         for value in y
     ]
     design = Design(x, h, names=study.names)
-    return Ledger(design, [output], records, table.rows[rows].tolist(), "row")
+    return RunTable(design, [output], records, table.rows[rows].tolist(), "row")
 
 
 def _check_units(study: Study, table: Table, columns: Mapping[str, str]) -> None:
@@ -190,15 +196,16 @@ def _check_units(study: Study, table: Table, columns: Mapping[str, str]) -> None
         )
 
 
-def _check_scale(study: Study, x: np.ndarray) -> None:
+def _check_scale(study: Study, x: Float[np.ndarray, "runs d"]) -> None:
     """Refuse runs that miss an input's distribution, as those in other units do."""
     for name, law, column in zip(
         study.names, study.inputs().distributions, x.T, strict=True
     ):
         mean, std = float(law.mean), float(law.std)
-        middle, reach = np.median(column), 3 * np.ptp(column)
+        middle, reach = np.median(column), _RANGES * np.ptp(column)
         require(
-            abs(middle - mean) <= min(reach + 2 * std, 50 * std) or np.ptp(column) == 0,
+            abs(middle - mean) <= min(reach + _NEAR_STDS * std, _FAR_STDS * std)
+            or np.ptp(column) == 0,
             f"{name} runs from {column.min():g} to {column.max():g}, but the study gives "
             f"it mean {mean:g} and standard deviation {std:g}. Are the units the same?",
         )
