@@ -144,16 +144,19 @@ assert jax.device_count() == 4
 key = jax.device_put(jax.random.key(3), jax.devices()[2])
 def inputs(mean=1.0):
     return uq.Inputs({"a": uq.Normal(mean, 1), "b": uq.Weibull(2, 1)})
-results = []
+results, lanes = [], [1]
+def product(x):
+    lanes.append(jax.sharding.get_abstract_mesh().size)
+    return jnp.prod(x)
 for options in ({"devices": jax.devices()[:1]}, {"chunk_size": 128}):
     method = uq.%s(10_007, **options)
-    pf = uq.failure_probability(jnp.prod, inputs(), below=0.1, method=method, key=key)
+    pf = uq.failure_probability(product, inputs(), below=0.1, method=method, key=key)
     def moments(mean):
         out = uq.propagate(jnp.prod, inputs(mean), method=method, key=jax.random.key(3))
         return out.mean, out
     slope, out = jax.grad(moments, has_aux=True)(1.0) if %s else moments(1.0)
     values = [pf.value, *pf.interval, out.mean, out.std, out.quantile(0.3), slope]
-    results.append([len(pf.value.devices()), [float(v) for v in values]])
+    results.append([max(lanes), [float(v) for v in values]])
 print(json.dumps(results))
 """
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from .._sampling.binomial import proportion
-from .._sampling.loop import Chunk, Loop, counted
+from .._sampling.devices import Job
+from .._sampling.loop import Chunk, Loop, Summary, counted
 from .._sampling.stages import tuned_jit
 from .._sampling.tallies import Count
 from .estimate import Estimate
@@ -79,17 +80,17 @@ def event_shape(output: tuple[int, ...], *thresholds: Array | None) -> tuple[int
 
 @tuned_jit
 def count_failures(
-    arguments: tuple[Any, ...],
+    job: Job,
     below: Array | None,
     above: Array | None,
     confidence: float,
     silent: bool,
 ) -> Estimate:
-    """The kernel of `failure_probability` for the three samplers.
+    """The kernel of `failure_probability` for a `Sampler`.
 
     Differentiating it raises, unless it is `silent` because the caller adds a derivative.
     """
-    loop = Loop(*arguments)
+    loop = Loop(job)
     fixed: Any = (
         lax.stop_gradient
         if silent
@@ -97,7 +98,7 @@ def count_failures(
     )
     limits = fixed((below, above))
 
-    def summarise(chunk: Chunk) -> tuple[Any, Any]:
+    def summarise(chunk: Chunk) -> Summary:
         shape = event_shape(chunk.y.shape[:-1], *limits)
         y = jnp.atleast_2d(fixed(chunk.y))
         rows = {
@@ -107,9 +108,9 @@ def count_failures(
         }
         outside = jnp.array(False) if chunk.outside is None else chunk.outside
         counts = _count(y, chunk.valid, outside, rows).reshape(4, *shape)
-        return Count.of(counts), None
+        return Summary(Count.of(counts), None)
 
-    counts = loop.run(summarise)[0].value
+    counts = loop.run(summarise).by_replicate.value
     sure, sure_outside, unsure, outside = jnp.moveaxis(counts, 1, 0)
     errors, (lower, upper) = proportion(
         jnp.stack([sure, sure + unsure], axis=1), loop.method.sizes, confidence

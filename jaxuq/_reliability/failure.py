@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from .._errors import as_confidence, as_real, known, require, warn
 from .._inputs.inputs import Inputs
 from .._sampling.bits import require_key
+from .._sampling.devices import on_devices
 from .._sampling.loop import Model, prepare, require_model
 from .._sampling.sampler import Sampler
 from .counting import count_failures
@@ -95,10 +96,10 @@ def failure_probability(
         require_key(key)
         result = search(method, model, inputs.transform, limits, key, confidence)
     elif method is None or isinstance(method, Sampler):
-        arguments = prepare(model, inputs, method, key)
-        result = count_failures(arguments, *limits, confidence, method is None)
+        job = prepare(model, inputs, method, key)
+        result = on_devices(count_failures, job, *limits, confidence, method is None)
         if method is None:
-            result = refine(result, arguments[0], arguments[1], limits, arguments[3])
+            result = refine(result, model, inputs.transform, limits, key)
     else:
         raise ValueError(
             "method must be an instance such as Sobol(n), LineSampling(n) or Adaptive(), "

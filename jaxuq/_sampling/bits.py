@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
+from jaxtyping import Float, PRNGKeyArray, UInt32
 
 u32 = np.uint32
+Seed = UInt32[Array, "2"]
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -22,12 +24,12 @@ def require_key(key: Any) -> None:
         )
 
 
-def seed_of(key: Array) -> Array:
+def seed_of(key: PRNGKeyArray) -> Seed:
     """Two words that stand for a key, unrelated to the keys split from it."""
     return jax.random.bits(key, (2,), jnp.uint32) ^ u32(0x6A617875)
 
 
-def threefry(seed: Array, a: Any, b: Any) -> tuple[Array, Array]:
+def threefry(seed: Seed, a: Any, b: Any) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds (Salmon et al. 2011) of the counter (a, b).
 
     JAX's own version rolls the rounds into a loop on a CPU, which cannot be vectorised.
@@ -43,8 +45,10 @@ def threefry(seed: Array, a: Any, b: Any) -> tuple[Array, Array]:
     return a, b
 
 
-def subkeys(seed: Array, replicates: int, count: int, dimension: int) -> Array:
-    """Independent words of shape (replicates, count, dimension)."""
+def subkeys(
+    seed: Seed, replicates: int, count: int, dimension: int
+) -> UInt32[Array, "replicates count dimension"]:
+    """Independent words."""
     shape = (replicates, count, dimension)
     replicate, slot, row = (
         lax.broadcasted_iota(jnp.uint32, shape, i) for i in range(3)
@@ -52,18 +56,23 @@ def subkeys(seed: Array, replicates: int, count: int, dimension: int) -> Array:
     return threefry(seed, replicate * count + slot, row)[0]
 
 
-def mix(x: Array) -> Array:
+def mix(x: UInt32[Array, "*s"]) -> UInt32[Array, "*s"]:
     """A bijection whose high bits depend on every bit of x (MurmurHash3's constants)."""
     x = (x ^ (x >> 16)) * u32(0x85EBCA6B)
     return (x ^ (x >> 13)) * u32(0xC2B2AE35)
 
 
-def signed(word: Array, dtype: DTypeLike) -> Array:
+def signed(word: UInt32[Array, "*s"], dtype: DTypeLike) -> Float[Array, "*s"]:
     """The word in two's complement, as a float. Only this conversion vectorises."""
     return lax.bitcast_convert_type(word, jnp.int32).astype(dtype)
 
 
-def signed_tail(whole: Array, fraction: Array, scale: Any, dtype: DTypeLike) -> Array:
+def signed_tail(
+    whole: UInt32[Array, "*s"],
+    fraction: UInt32[Array, "*s"],
+    scale: Any,
+    dtype: DTypeLike,
+) -> Float[Array, "*s"]:
     """scale * (whole + 1/2 + (fraction + 1/2) / 2^32), both words in two's complement.
 
     It is never zero, and is as precise just below zero as just above.

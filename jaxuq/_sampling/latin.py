@@ -4,13 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .bits import mix, signed_tail, subkeys
-from .sampler import Sampler, Stream
+from .bits import Seed, mix, signed_tail, subkeys
+from .sampler import HashedSampler, Stream
 
 _ROUNDS = 2
 
 
-class LatinHypercube(Sampler):
+class LatinHypercube(HashedSampler):
     """n points, one in each of n equally likely strata of every input.
 
     It removes the variance that the inputs cause one at a time, which helps means more
@@ -24,10 +24,10 @@ class LatinHypercube(Sampler):
         dtype, chunk_size, devices: As for `MonteCarlo`.
     """
 
-    __init__ = Sampler.__init__
+    __init__ = HashedSampler.__init__
 
-    def _stream(
-        self, seed: Array, dimension: int, chunk: int, sizes: np.ndarray
+    def _hashed_stream(
+        self, seed: Seed, dimension: int, chunk: int, sizes: np.ndarray
     ) -> Stream:
         all_sizes = jnp.asarray(sizes, jnp.uint32)
         all_keys = permutation_keys(seed, all_sizes, dimension)
@@ -46,7 +46,7 @@ class LatinHypercube(Sampler):
         return tails
 
 
-def permutation_keys(seed: Array, sizes: Array, dimension: int) -> Array:
+def permutation_keys(seed: Seed, sizes: Array, dimension: int) -> Array:
     """For each replicate and input: two rotations, the round keys and a jitter key."""
     words = subkeys(seed, len(sizes), 2 * _ROUNDS + 7, dimension)
     sizes = sizes[:, None, None]

@@ -4,34 +4,44 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import PartitionSpec
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from .._errors import is_traced, require
+from .._errors import require
 from .._inputs.inputs import Inputs, require_inputs, require_order
-from .._inputs.transform import Transform, cast_floats
+from .._inputs.transform import cast_floats
 from .bits import require_key
+from .devices import Job
 from .sampler import Sampler
 from .sobol import Sobol
 from .stages import stage
 from .tallies import map_tallies, merge
 
-Model = Callable[[Array], Array]
+Model = Callable[[Float[Array, " d"]], Float[Array, "*m"]]
+# The points that set a summary's centre and scale. Chosen by judgement.
 _PILOT = 256
 
 
 class Chunk(NamedTuple):
-    """Some points and what the model made of them. The last axis runs over points."""
+    """Some points and what the model made of them."""
 
-    y: Array
-    valid: Array  # False for the padding of a replicate's last chunk.
-    outside: Array | None  # Beyond the region where a surrogate was fitted.
+    y: Float[Array, "*m k"]
+    valid: Bool[Array, " k"]  # False for the padding of a replicate's last chunk.
+    outside: Bool[Array, " k"] | None  # Beyond the region where a surrogate was fitted.
 
 
-def call_model(model: Model, x: Array) -> Array:
+class Summary(NamedTuple):
+    """Two pytrees of tallies. Over a whole run the first gains an axis of replicates."""
+
+    by_replicate: Any
+    pooled: Any
+
+
+def call_model(model: Model, x: Float[Array, " d"]) -> Float[Array, "*m"]:
     """The model's output at one traced point, checked and in floating point."""
     try:
         y = jnp.asarray(model(x))
@@ -55,17 +65,7 @@ def call_model(model: Model, x: Array) -> Array:
 class Loop:
     """A model, its inputs and a stream, bound together inside one compilation."""
 
-    def __init__(
-        self,
-        model: Model,
-        inputs: Transform,
-        method: Sampler,
-        key: Array,
-        devices: tuple[Any, ...],
-        *,
-        copies: int = 1,
-        reused: bool = False,
-    ) -> None:
+    def __init__(self, job: Job, *, copies: int = 1, reused: bool = False) -> None:
         """Prepare the stream and the map to the inputs.
 
         Args:
@@ -73,8 +73,9 @@ class Loop:
             reused: Whether the summary reads the outputs in several passes. XLA would
                 then run a cheap-looking model again in each, unless they are stored.
         """
-        self._reused = reused
-        self.method, self.devices = method, devices
+        self._job, self._copies, self._reused = job, copies, reused
+        model, inputs, method, key, _ = job
+        self.method = method
         self.largest = int(method.sizes[0])
         self.chunk = method.chunk(len(inputs), self.largest, copies)
         self.chunks = -(-self.largest // self.chunk)
@@ -90,7 +91,7 @@ class Loop:
             jax.vmap(partial(call_model, self._model), in_axes=1, out_axes=-1)
         )
 
-    def evaluate(self, replicate: Array, number: Array) -> Chunk:
+    def evaluate(self, replicate: Int[Array, ""], number: Int[Array, ""]) -> Chunk:
         """Run the model on one chunk of one replicate."""
         base, extra = divmod(self.method.n, self.method.replicates)
         full, rest = divmod(base, self.chunk)
@@ -115,17 +116,35 @@ class Loop:
             lambda x: lax.collapse(jnp.moveaxis(x, 0, -2), -2)[..., :_PILOT], chunks
         )
 
-    def run(self, summarise: Callable[[Chunk], tuple[Any, Any]]) -> tuple[Any, Any]:
-        """Merge a summary over all the points, in memory that does not grow with n.
+    def run(self, summarise: Callable[[Chunk], Summary]) -> Summary:
+        """Merge a summary over all the points, in memory that does not grow with n."""
+        mesh = self._job.mesh
+        if mesh is None or mesh.size == 1:
+            return self._lane(summarise, jnp.int32(0), 1)
+        # JAX cannot differentiate a loop in `shard_map` for arrays that it closes over
+        # from the same mesh, so each device builds its loop from arguments.
+        arrays, rest = eqx.partition(self._job, eqx.is_array)
 
-        `summarise` returns two pytrees of tallies. The first is kept for each replicate
-        and gains a leading axis; the second is pooled.
-        """
+        def lane(arrays: Job) -> Summary:
+            job = eqx.combine(arrays, rest)
+            own = Loop(job, copies=self._copies, reused=self._reused)
+            total = own._lane(summarise, lax.axis_index(mesh.axis_names), mesh.size)
+            return lax.all_gather(total, mesh.axis_names)
+
+        whole = PartitionSpec()
+        lanes = jax.shard_map(
+            lane, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
+        )
+        return map_tallies(lambda tally: tally.fold(), lanes(arrays))
+
+    def _lane(
+        self, summarise: Callable[[Chunk], Summary], first: Int[Array, ""], stride: int
+    ) -> Summary:
+        """The summary of one device's chunks: number `first`, and each `stride` after."""
         replicates = self.method.replicates
         work = replicates * self.chunks
-        lanes = len(self.devices)
 
-        def summary(item: Array) -> tuple[Any, Any]:
+        def summary(item: Int[Array, ""]) -> Summary:
             chunk = self.evaluate(*jnp.divmod(jnp.minimum(item, work - 1), self.chunks))
             return summarise(chunk._replace(valid=chunk.valid & (item < work)))
 
@@ -137,8 +156,10 @@ class Loop:
 
         # Reverse mode draws each chunk again, instead of storing every point.
         @jax.checkpoint
-        def step(carry: tuple[Array, Any, Any], _: None) -> tuple[Any, None]:
-            item, apart, pooled = carry
+        def step(
+            carry: tuple[Array, Summary], _: None
+        ) -> tuple[tuple[Array, Summary], None]:
+            item, (apart, pooled) = carry
             own, shared = summary(item)
             row = jnp.minimum(item // self.chunks, replicates - 1)
             own = merge(jax.tree.map(lambda x: x[row], apart), own)
@@ -147,27 +168,11 @@ class Loop:
                 apart,
                 own,
             )
-            return (item + lanes, apart, merge(pooled, shared)), None
+            return (item + stride, Summary(apart, merge(pooled, shared))), None
 
-        def lane(first: Array) -> tuple[Any, Any]:
-            return lax.scan(step, (first, apart, pooled), length=-(-work // lanes))[0][
-                1:
-            ]
-
-        if lanes == 1:
-            return lane(jnp.int32(0))
-        results = jax.shard_map(
-            lambda first: jax.tree.map(lambda x: x[None], lane(first[0])),
-            mesh=_mesh(self.devices),
-            in_specs=PartitionSpec("lane"),
-            out_specs=PartitionSpec("lane"),
-            check_vma=False,
-        )(jnp.arange(lanes, dtype=jnp.int32))
-        return map_tallies(lambda tally: tally.fold(), results)
-
-
-def _mesh(devices: tuple[Any, ...]) -> Mesh:
-    return Mesh(np.array(devices), ("lane",))
+        start = (first, Summary(apart, pooled))
+        (_, total), _ = lax.scan(step, start, length=-(-work // stride))
+        return total
 
 
 def require_model(model: Model, inputs: Inputs) -> None:
@@ -179,30 +184,19 @@ def require_model(model: Model, inputs: Inputs) -> None:
 
 
 def prepare(
-    model: Model, inputs: Inputs, method: Sampler | None, key: Array
-) -> tuple[Model, Transform, Sampler, Array, tuple[Any, ...]]:
-    """Check a sampling call, and return the arguments of `Loop` on the right devices."""
+    model: Model, inputs: Inputs, method: Sampler | None, key: PRNGKeyArray
+) -> Job:
+    """Check the arguments of a sampling call."""
     require_model(model, inputs)
     require_key(key)
     method = Sobol(2**20) if method is None else method
     if not isinstance(method, Sampler):
         raise ValueError(
-            f"method must be MonteCarlo(n), LatinHypercube(n) or Sobol(n), got {method!r}."
+            "method must be MonteCarlo(n), LatinHypercube(n), Sobol(n) or another "
+            f"Sampler, got {method!r}."
         )
-    transform = inputs.transform
-    pinned = jax.default_device.value is not None
-    devices = method.devices or tuple(jax.local_devices()[: 1 if pinned else None])
-    if method.devices or len(devices) > 1:
-        everywhere = NamedSharding(_mesh(devices), PartitionSpec())
-        model, transform, key = jax.tree.map(
-            lambda x: (
-                jax.device_put(x, everywhere)
-                if isinstance(x, jax.Array) and not is_traced(x)
-                else x
-            ),
-            (model, transform, key),
-        )
-    return model, transform, method, key, devices
+    method._check_points(len(inputs), key)
+    return Job(model, inputs.transform, method, key)
 
 
 def undifferentiable(values: Any, message: str) -> Any:

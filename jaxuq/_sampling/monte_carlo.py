@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
+from jaxtyping import Float, PRNGKeyArray
 
-from .bits import signed_tail, threefry
-from .sampler import Sampler, Stream
+from .bits import Seed, signed_tail, threefry
+from .sampler import HashedSampler, Stream
 
 
-class MonteCarlo(Sampler):
+class MonteCarlo(HashedSampler):
     """n independent points, at most 2^40, with exact binomial intervals.
 
     Each coordinate is a 64-bit hash of the key, the point's index and the input's
@@ -24,7 +25,9 @@ class MonteCarlo(Sampler):
         dtype: float32 or float64. The default is JAX's default float.
         chunk_size: Points evaluated at once, a power of two. Lower it for a model that
             needs much memory. It does not change the points.
-        devices: The devices to share the work between. The default is all local ones.
+        devices: The devices to share the work between. By default a plain call takes all
+            local ones, or those of `jax.set_mesh`, and a call under `jit`, `grad` or
+            `vmap` runs where its arguments are.
     """
 
     most_per_replicate: ClassVar[int] = 2**40
@@ -39,8 +42,8 @@ class MonteCarlo(Sampler):
     ) -> None:
         self._set(n, 1, dtype, chunk_size, devices)
 
-    def _stream(
-        self, seed: Array, dimension: int, chunk: int, sizes: np.ndarray
+    def _hashed_stream(
+        self, seed: Seed, dimension: int, chunk: int, sizes: np.ndarray
     ) -> Stream:
         shift = chunk.bit_length() - 1
 
@@ -55,8 +58,10 @@ class MonteCarlo(Sampler):
         return tails
 
 
-def normal_scores(key: Array, dimension: int, count: int) -> Array:
-    """Independent scores of shape (dimension, count), for use inside a kernel.
+def normal_scores(
+    key: PRNGKeyArray, dimension: int, count: int
+) -> Float[Array, "dimension count"]:
+    """Independent scores, for use inside a kernel.
 
     They compile and run faster than those of `jax.random.normal`.
     """

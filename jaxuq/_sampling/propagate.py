@@ -1,7 +1,6 @@
 """The distribution of a model's output."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,8 +11,9 @@ from jax.typing import ArrayLike
 from .._errors import as_confidence, as_count, as_positive, known, require, warn
 from .._inputs.inputs import Inputs
 from .binomial import scatter, student
+from .devices import Job, on_devices
 from .histogram import Bins, extents
-from .loop import Chunk, Loop, Model, counted, prepare
+from .loop import Chunk, Loop, Model, Summary, counted, prepare
 from .sampler import Sampler
 from .stages import tuned_jit
 from .tallies import Count, Sum
@@ -146,7 +146,7 @@ def propagate(
     Args:
         model: A JAX function from one point of shape (d,) to a scalar or a 1-D array.
         inputs: The distribution of the point.
-        method: `MonteCarlo`, `LatinHypercube` or `Sobol`; by default `Sobol(2**20)`.
+        method: A `Sampler`, such as `MonteCarlo`; by default `Sobol(2**20)`.
         confidence: The level of the interval for the mean.
         key: A JAX random key.
 
@@ -156,7 +156,8 @@ def propagate(
         >>> print(f"{result.mean:.2f} {result.std:.2f} {result.quantile(0.975):.1f}")
         3.00 5.00 12.8
     """
-    result = _propagate(prepare(model, inputs, method, key), as_confidence(confidence))
+    job = prepare(model, inputs, method, key)
+    result = on_devices(_propagate, job, as_confidence(confidence))
     if (count := known(result.nan_count)) is not None and count.any():
         warn(
             f"The model gave NaN or infinity at {count.max():,.0f} of "
@@ -167,8 +168,8 @@ def propagate(
 
 
 @tuned_jit
-def _propagate(arguments: tuple[Any, ...], confidence: float) -> Propagation:
-    loop = Loop(*arguments, reused=True)
+def _propagate(job: Job, confidence: float) -> Propagation:
+    loop = Loop(job, reused=True)
     pilot = loop.pilot()
     shape = pilot.y.shape[:-1]
     require(
@@ -177,17 +178,22 @@ def _propagate(arguments: tuple[Any, ...], confidence: float) -> Propagation:
     )
     bins = Bins.around(jnp.atleast_2d(pilot.y), pilot.valid)
 
-    def summarise(chunk: Chunk) -> tuple[Any, Any]:
+    def summarise(chunk: Chunk) -> Summary:
         y = jnp.atleast_2d(chunk.y)
         good = chunk.valid & jnp.isfinite(y)
         y = jnp.where(good, y, bins.centre)
         # Powers about the median, in units of the spread, neither cancel nor overflow.
         t, fixed = (y - bins.centre) / bins.scale, lax.stop_gradient(y)
-        return (Count.where(good), Sum.of(t)), (
-            [Sum.of(t**power) for power in (2, 3, 4)],
-            *bins.tally(fixed, good),
-            Count.where(chunk.valid & ~good),
-            None if chunk.outside is None else Count.where(chunk.outside & chunk.valid),
+        return Summary(
+            (Count.where(good), Sum.of(t)),
+            (
+                [Sum.of(t**power) for power in (2, 3, 4)],
+                *bins.tally(fixed, good),
+                Count.where(chunk.valid & ~good),
+                None
+                if chunk.outside is None
+                else Count.where(chunk.outside & chunk.valid),
+            ),
         )
 
     (sizes, sums), (powers, counts, peaks, bad, outside) = loop.run(summarise)

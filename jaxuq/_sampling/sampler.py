@@ -1,4 +1,4 @@
-"""What the three point streams share: their size, and how it is cut into chunks."""
+"""What every sampler shares: its size, and how it is cut into chunks."""
 
 import abc
 import math
@@ -11,21 +11,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
+from jaxtyping import Float, Int, Integer, PRNGKeyArray
 
 from .._errors import as_count, require, require_float64
 from .._inputs.special import normal_score
-from .bits import require_key, seed_of
-from .stages import stage, tuned_jit
+from .bits import Seed, require_key, seed_of
+from .stages import outermost, stage, tuned_jit
 
-MOST_INPUTS = 21_201
+MOST_INPUTS = 21_201  # The length of Joe and Kuo's table of direction numbers.
 MOST_STORED = 2**31
 
+# The points of a user's sampler whose range is checked before it runs.
+_CHECKED_POINTS = 16
+
 # From a replicate's number and a chunk's, to the d * chunk values of that chunk.
-Stream = Callable[[Array, Array], Array]
+Stream = Callable[[Int[Array, ""], Integer[Array, ""]], Float[Array, "..."]]
 
 
 class Sampler(eqx.Module):
-    """A method of n points. A point depends only on the key and its index."""
+    """A method of n points in the unit cube, each fixed by the key and its index.
+
+    A subclass defines `point`, and inherits the chunked loop, the devices, the gradients
+    and the intervals. An estimate splits n into independent replicates and takes its
+    error from their scatter, so the points of one replicate may depend on each other in
+    any way. See docs/extending.md.
+
+    Args:
+        n: The number of points, at most 2^30 for each replicate.
+        replicates: The number of independent sets of points in an estimate.
+        dtype, chunk_size, devices: As for `MonteCarlo`.
+    """
 
     n: int = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
@@ -69,10 +84,66 @@ class Sampler(eqx.Module):
         require(self.devices != (), "devices must name at least one device.")
 
     @abc.abstractmethod
+    def point(
+        self,
+        key: PRNGKeyArray,
+        index: Int[Array, ""],
+        size: Int[Array, ""],
+        dimension: int,
+    ) -> Float[Array, " dimension"]:
+        """Point `index` of a replicate of `size` points, with coordinates from 0 to 1.
+
+        All the points of a replicate get the same key. Over keys each point must be
+        uniform in the cube, or estimates are biased. Only `dimension` is not traced.
+        """
+
     def _stream(
-        self, seed: Array, dimension: int, chunk: int, sizes: np.ndarray
+        self, seed: Seed, dimension: int, chunk: int, sizes: np.ndarray
     ) -> Stream:
         """Do the work that all chunks share, and return the stream of signed tails."""
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+        def tails(replicate: Array, number: Array) -> Float[Array, "d chunk"]:
+            size = jnp.asarray(sizes, int)[replicate]
+            index = number.astype(int) * chunk + jnp.arange(chunk)
+            own = jax.random.fold_in(key, replicate)
+            u = self._points(own, jnp.minimum(index, size - 1), size, dimension).T
+            # 0 and 1 would be infinite inputs, so they move in by less than one float.
+            tail = jnp.maximum(2 * jnp.minimum(u, 1 - u), jnp.finfo(u.dtype).epsneg)
+            tail = jnp.where(u > 0.5, -tail, tail)
+            return jnp.where((u >= 0) & (u <= 1), tail, jnp.nan).astype(self.precision)
+
+        return tails
+
+    @eqx.filter_jit
+    def _points(
+        self,
+        key: PRNGKeyArray,
+        index: Int[Array, " k"],
+        size: Int[Array, ""],
+        dimension: int,
+    ) -> Float[Array, "k dimension"]:
+        u = jax.vmap(lambda i: jnp.asarray(self.point(key, i, size, dimension)))(index)
+        require(
+            u.shape[1:] == (dimension,) and jnp.issubdtype(u.dtype, jnp.floating),
+            f"{type(self).__name__}.point must return floats of shape ({dimension},), "
+            f"got {u.dtype} of shape {u.shape[1:]}.",
+        )
+        return u
+
+    def _check_points(self, dimension: int, key: PRNGKeyArray) -> None:
+        """Name a `point` that leaves the cube, which would look like a model's NaN."""
+        if not outermost():
+            return
+        size = int(min(self.sizes[0], 2**30))
+        index = np.linspace(0, size - 1, _CHECKED_POINTS).astype(int)
+        own = jax.random.wrap_key_data(seed_of(key), impl="threefry2x32")
+        u = np.asarray(self._points(own, index, np.asarray(size), dimension))
+        require(
+            (u >= 0) & (u <= 1),
+            f"{type(self).__name__}.point must return numbers from 0 to 1, got "
+            f"{u.min():.3g} to {u.max():.3g}. jaxuq maps them to the inputs.",
+        )
 
     @property
     def precision(self) -> np.dtype:
@@ -102,7 +173,9 @@ class Sampler(eqx.Module):
             chunk //= 2
         return chunk
 
-    def draw(self, key: Array, dimension: int, chunk: int, sizes: np.ndarray) -> Stream:
+    def draw(
+        self, key: PRNGKeyArray, dimension: int, chunk: int, sizes: np.ndarray
+    ) -> Stream:
         """The stream of normal scores of shape (d, chunk), for replicates of these sizes."""
         stream = self._stream(seed_of(key), dimension, chunk, sizes)
 
@@ -115,8 +188,10 @@ class Sampler(eqx.Module):
 
         return scores
 
-    def replicated_scores(self, dimension: int, key: Array) -> Array:
-        """The scores of equal replicates, one after another, of shape (dimension, n)."""
+    def replicated_scores(
+        self, dimension: int, key: PRNGKeyArray
+    ) -> Float[Array, "dimension n"]:
+        """The scores of equal replicates, one after another."""
         size = self.n // self.replicates
         chunk = self.chunk(dimension, size)
         draw = self.draw(key, dimension, chunk, self.sizes)
@@ -125,7 +200,9 @@ class Sampler(eqx.Module):
         rows = jnp.moveaxis(chunks, 1, 0).reshape(dimension, self.replicates, -1)
         return rows[..., :size].reshape(dimension, -1)
 
-    def scores(self, dimension: int, *, key: Array) -> Array:
+    def scores(
+        self, dimension: int, *, key: PRNGKeyArray
+    ) -> Float[Array, "n dimension"]:
         """One set of n points in standard normal space, of shape (n, dimension)."""
         require_key(key)
         require(
@@ -133,11 +210,51 @@ class Sampler(eqx.Module):
             f"{self.n:,} points of {dimension} inputs are too many to store; the limit "
             "is 2^31 numbers. propagate and failure_probability store none.",
         )
+        self._check_points(dimension, key)
         return _all_scores(self, dimension, key)
 
 
+class HashedSampler(Sampler):
+    """A sampler that makes a whole chunk from hashed bits, precise in both tails."""
+
+    @abc.abstractmethod
+    def _hashed_stream(
+        self, seed: Seed, dimension: int, chunk: int, sizes: Any
+    ) -> Stream:
+        """The stream of signed tails. `sizes` holds the size of each replicate."""
+
+    def point(
+        self,
+        key: PRNGKeyArray,
+        index: Int[Array, ""],
+        size: Int[Array, ""],
+        dimension: int,
+    ) -> Float[Array, " dimension"]:
+        stream = self._hashed_stream(seed_of(key), dimension, 2, jnp.array([size]))
+        pair = stream(jnp.int32(0), jnp.asarray(index // 2).astype(jnp.uint32))
+        tail = pair.reshape(dimension, 2)[:, index % 2]
+        return jnp.where(tail > 0, tail / 2, 1 + tail / 2)
+
+    @property
+    def _overridden(self) -> bool:
+        """Whether a user's subclass has a `point` of its own, which then rules."""
+        return type(self).point is not HashedSampler.point
+
+    def _stream(
+        self, seed: Seed, dimension: int, chunk: int, sizes: np.ndarray
+    ) -> Stream:
+        stream = super()._stream if self._overridden else self._hashed_stream
+        return stream(seed, dimension, chunk, sizes)
+
+    def _check_points(self, dimension: int, key: PRNGKeyArray) -> None:
+        if self._overridden:
+            super()._check_points(dimension, key)
+
+
 @tuned_jit
-def _all_scores(method: Sampler, dimension: int, key: Array) -> Array:
+def _all_scores(
+    method: Sampler, dimension: int, key: PRNGKeyArray
+) -> Float[Array, "n dimension"]:
     chunk = method.chunk(dimension, method.n)
     draw = method.draw(key, dimension, chunk, np.array([method.n]))
     numbers = jnp.arange(-(-method.n // chunk), dtype=jnp.int32)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .bits import mix, signed_tail, subkeys, u32
-from .sampler import Sampler, Stream
+from .bits import Seed, mix, signed_tail, subkeys, u32
+from .sampler import HashedSampler, Stream
 
 _BITS = 30
 
 
-class Sobol(Sampler):
+class Sobol(HashedSampler):
     """n points of the Sobol sequence, with a nested (Owen) scramble.
 
     It is the most accurate sampler for smooth models of few inputs, and best when n is
@@ -27,10 +27,10 @@ class Sobol(Sampler):
         dtype, chunk_size, devices: As for `MonteCarlo`.
     """
 
-    __init__ = Sampler.__init__
+    __init__ = HashedSampler.__init__
 
-    def _stream(
-        self, seed: Array, dimension: int, chunk: int, sizes: np.ndarray
+    def _hashed_stream(
+        self, seed: Seed, dimension: int, chunk: int, sizes: np.ndarray
     ) -> Stream:
         all_keys = subkeys(seed, len(sizes), 6, dimension)
         shift = chunk.bit_length() - 1

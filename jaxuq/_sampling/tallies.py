@@ -19,7 +19,8 @@ class Tally(eqx.Module):
 
     def empty(self) -> Self:
         """The totals of no points."""
-        return jax.tree.map(jnp.zeros_like, self)
+        # `zeros_like` would also copy a sharding, which is wrong inside `shard_map`.
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self)
 
     def fold(self) -> Self:
         """Merge along the leading axis."""
@@ -84,7 +85,7 @@ class Peak(Tally):
         return type(self)(jnp.maximum(self.value, other.value))
 
     def empty(self) -> Self:
-        return type(self)(jnp.full_like(self.value, -jnp.inf))
+        return type(self)(jnp.full(self.value.shape, -jnp.inf, self.value.dtype))
 
 
 def map_tallies(function: Any, *trees: Any) -> Any:

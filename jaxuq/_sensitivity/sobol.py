@@ -13,7 +13,8 @@ from .._errors import as_confidence, is_traced, known, listing, require, warn
 from .._inputs.inputs import Inputs
 from .._inputs.transform import Transform
 from .._sampling.binomial import scatter, student
-from .._sampling.loop import Chunk, Loop, Model, call_model, prepare
+from .._sampling.devices import Job, on_devices
+from .._sampling.loop import Chunk, Loop, Model, Summary, call_model, prepare
 from .._sampling.sampler import Sampler
 from .._sampling.sobol import Sobol
 from .._sampling.stages import tuned_jit
@@ -60,7 +61,7 @@ class SobolIndices(eqx.Module):
         return "\n".join([f"{'input':<{width}} {'first':>15} {'total':>15}", *lines])
 
 
-class _Swapped(eqx.Module):
+class _PickFreeze(eqx.Module):
     """The model at A, at B, and at A with each input in turn taken from B."""
 
     model: Any
@@ -99,7 +100,7 @@ def sobol_indices(
         >>> print(indices.first.round(2))
         [0.2 0.8]
     """
-    arguments = prepare(model, inputs, Sobol(2**17) if method is None else method, key)
+    job = prepare(model, inputs, Sobol(2**17) if method is None else method, key)
     require(
         len(inputs) <= MOST_INPUTS,
         f"sobol_indices takes at most {MOST_INPUTS} inputs, got {len(inputs)}.",
@@ -111,10 +112,10 @@ def sobol_indices(
             "the variance does not split between them. Drop the correlation to see the "
             "model's own structure, or use local_sensitivity.",
         )
-    result = _indices(arguments, inputs.names, as_confidence(confidence))
+    result = on_devices(_indices, job, inputs.names, as_confidence(confidence))
     if (count := known(result.nan_count)) is not None and count.any():
         warn(
-            f"The model gave NaN or infinity at {count.max():,.0f} of {arguments[2].n:,} "
+            f"The model gave NaN or infinity at {count.max():,.0f} of {job.method.n:,} "
             "points. The indices leave those out, and so are biased."
         )
     if (variance := known(result.variance)) is not None:
@@ -130,14 +131,14 @@ def sobol_indices(
 
 
 @tuned_jit
-def _indices(
-    arguments: tuple[Any, ...], names: tuple[str, ...], confidence: float
-) -> SobolIndices:
-    model, inputs, method, key, devices = arguments
+def _indices(job: Job, names: tuple[str, ...], confidence: float) -> SobolIndices:
+    model, inputs, method = job.model, job.inputs, job.method
     d = len(inputs)
     output = jax.eval_shape(partial(call_model, model), jnp.zeros(d)).shape
     pair = Transform(inputs.blocks * 2, inputs.counts * 2, None)
-    loop = Loop(_Swapped(model), pair, method, key, devices, copies=d + 2, reused=True)
+    loop = Loop(
+        job._replace(model=_PickFreeze(model), inputs=pair), copies=d + 2, reused=True
+    )
 
     pilot = lax.stop_gradient(loop.pilot())
     seen = pilot.y.reshape(d + 2, -1, pilot.y.shape[-1])[0]
@@ -146,7 +147,7 @@ def _indices(
     scale = jnp.nan_to_num(jnp.nanmax(jnp.abs(seen - centre), axis=-1, keepdims=True))
     scale = jnp.where(scale > 0, scale, 1)
 
-    def summarise(chunk: Chunk) -> tuple[Any, Any]:
+    def summarise(chunk: Chunk) -> Summary:
         y = chunk.y.reshape(d + 2, -1, chunk.y.shape[-1])
         good = chunk.valid & jnp.isfinite(y).all(axis=0)
         y = (jnp.where(good, y, centre) - centre) / scale
@@ -155,8 +156,9 @@ def _indices(
         sums = [parts, whole, (a + b) / 2]
         if method.replicates == 1:
             sums += [parts**2, parts * whole, whole**2]
-        return (Count.where(good), [Sum.of(each) for each in sums]), Count.where(
-            chunk.valid & ~good
+        return Summary(
+            (Count.where(good), [Sum.of(each) for each in sums]),
+            Count.where(chunk.valid & ~good),
         )
 
     (counts, sums), bad = loop.run(summarise)
