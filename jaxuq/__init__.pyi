@@ -34,6 +34,10 @@ from ._reliability.estimate import Estimate as Estimate
 from ._reliability.failure import failure_probability as failure_probability
 from ._reliability.form import Form as Form
 from ._reliability.importance import ImportanceSampling as ImportanceSampling
+from ._reliability.limit_state import EstimateStatus as EstimateStatus
+from ._reliability.limit_state import Estimator as Estimator
+from ._reliability.limit_state import LimitState as LimitState
+from ._reliability.limit_state import Outcome as Outcome
 from ._reliability.line_sampling import LineSampling as LineSampling
 from ._reliability.subset import SubsetSimulation as SubsetSimulation
 from ._runs.evaluate import evaluate as evaluate
@@ -42,6 +46,7 @@ from ._sampling.latin import LatinHypercube as LatinHypercube
 from ._sampling.monte_carlo import MonteCarlo as MonteCarlo
 from ._sampling.propagate import Propagation as Propagation
 from ._sampling.propagate import propagate as propagate
+from ._sampling.sampler import Sampler as Sampler
 from ._sampling.sobol import Sobol as Sobol
 from ._sensitivity.local import local_sensitivity as local_sensitivity
 from ._sensitivity.sobol import sobol_indices as sobol_indices

@@ -1,16 +1,16 @@
 """Distributions whose quantile has a closed form."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, ndtri, xlogy
 from jax.typing import ArrayLike
+from jaxtyping import Scalar
 from scipy.special import zeta
 
-from .distribution import Distribution, Rule, bounded, finite, positive
+from .distribution import Distribution, Rule, Support, Values, bounded, finite, positive
 from .special import log, log_probability, normal_tails
 
 
@@ -30,50 +30,50 @@ def _hazard_tails(hazard: Array) -> tuple[Array, Array]:
 class Normal(Distribution):
     """The normal distribution with this mean and standard deviation."""
 
-    mean: Array
-    std: Array
+    mean: Scalar
+    std: Scalar
 
     def __init__(self, mean: ArrayLike, std: ArrayLike) -> None:
         self._set(mean=mean, std=std)
 
     @property
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> Support:
         return -np.inf, np.inf
 
-    def _rules(self) -> list[Rule]:
+    def rules(self) -> list[Rule]:
         return [finite(self.mean, "mean"), positive(self.std, "std")]
 
-    def _density(self, x: Array) -> Array:
+    def density(self, x: Values) -> Values:
         return _normal_density((x - self.mean) / self.std) / self.std
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def tails(self, x: Values) -> tuple[Values, Values]:
         return normal_tails((x - self.mean) / self.std)
 
-    def _quantile(self, p: Array, q: Array) -> Array:
+    def inverse_tails(self, p: Values, q: Values) -> Values:
         return self._from_normal(_score(p, q))
 
-    def _from_normal(self, z: Array) -> Array:
+    def _from_normal(self, z: Values) -> Values:
         return self.mean + self.std * z
 
 
 class LogNormal(Distribution):
     """A variable with a normal logarithm. `mean` and `std` are the variable's own."""
 
-    mean: Array
-    std: Array
+    mean: Scalar
+    std: Scalar
 
     def __init__(self, mean: ArrayLike, std: ArrayLike) -> None:
         self._set(mean=mean, std=std)
 
     @property
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> Support:
         return 0.0, np.inf
 
     @property
     def _sigma(self) -> Array:
         return jnp.sqrt(jnp.log1p((self.std / self.mean) ** 2))
 
-    def _rules(self) -> list[Rule]:
+    def rules(self) -> list[Rule]:
         return [positive(self.mean, "mean"), positive(self.std, "std")]
 
     def _to_normal(self, x: Array) -> Array:
@@ -82,104 +82,104 @@ class LogNormal(Distribution):
         logarithm = jnp.where(near, jnp.log1p(excess), jnp.log(x / self.mean))
         return logarithm / self._sigma + 0.5 * self._sigma
 
-    def _density(self, x: Array) -> Array:
+    def density(self, x: Values) -> Values:
         safe = jnp.where(x > 0, x, self.mean)
         density = _normal_density(self._to_normal(safe)) / (safe * self._sigma)
         return jnp.where(x > 0, density, 0.0)
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def tails(self, x: Values) -> tuple[Values, Values]:
         return normal_tails(self._to_normal(x))
 
-    def _quantile(self, p: Array, q: Array) -> Array:
+    def inverse_tails(self, p: Values, q: Values) -> Values:
         return self._from_normal(_score(p, q))
 
-    def _from_normal(self, z: Array) -> Array:
+    def _from_normal(self, z: Values) -> Values:
         return self.mean * jnp.exp(self._sigma * (z - 0.5 * self._sigma))
 
 
 class Gumbel(Distribution):
     """The largest-value Gumbel distribution, with this mean and standard deviation."""
 
-    mean: Array
-    std: Array
+    mean: Scalar
+    std: Scalar
 
     def __init__(self, mean: ArrayLike, std: ArrayLike) -> None:
         self._set(mean=mean, std=std)
 
     @property
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> Support:
         return -np.inf, np.inf
 
     @property
     def _scale(self) -> Array:
         return self.std * (math.sqrt(6) / math.pi)
 
-    def _rules(self) -> list[Rule]:
+    def rules(self) -> list[Rule]:
         return [finite(self.mean, "mean"), positive(self.std, "std")]
 
     def _hazard(self, x: Array) -> Array:
         # Past the cap the probability has underflowed, and exp would go on to overflow.
         return jnp.exp(jnp.minimum((self.mean - x) / self._scale - np.euler_gamma, 50))
 
-    def _density(self, x: Array) -> Array:
+    def density(self, x: Values) -> Values:
         hazard = self._hazard(x)
         return hazard * jnp.exp(-hazard) / self._scale
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def tails(self, x: Values) -> tuple[Values, Values]:
         return _hazard_tails(self._hazard(x))[::-1]
 
-    def _quantile(self, p: Array, q: Array) -> Array:
+    def inverse_tails(self, p: Values, q: Values) -> Values:
         return self.mean - self._scale * (log(-log_probability(p, q)) + np.euler_gamma)
 
 
 class Exponential(Distribution):
     """The exponential distribution, with density rate * exp(-rate * x) for x >= 0."""
 
-    rate: Array
+    rate: Scalar
 
     def __init__(self, rate: ArrayLike) -> None:
         self._set(rate=rate)
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Scalar:
         return 1 / self.rate
 
     @property
-    def std(self) -> Array:
+    def std(self) -> Scalar:
         return 1 / self.rate
 
     @property
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> Support:
         return 0.0, np.inf
 
-    def _rules(self) -> list[Rule]:
+    def rules(self) -> list[Rule]:
         return [positive(self.rate, "rate")]
 
-    def _density(self, x: Array) -> Array:
+    def density(self, x: Values) -> Values:
         return self.rate * jnp.exp(-self.rate * x)
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def tails(self, x: Values) -> tuple[Values, Values]:
         return _hazard_tails(self.rate * x)
 
-    def _quantile(self, p: Array, q: Array) -> Array:
+    def inverse_tails(self, p: Values, q: Values) -> Values:
         return -log_probability(q, p) / self.rate
 
 
 class Weibull(Distribution):
     """The Weibull distribution, with P(X > x) = exp(-(x / scale)^shape) for x >= 0."""
 
-    shape: Array
-    scale: Array
+    shape: Scalar
+    scale: Scalar
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
         self._set(shape=shape, scale=scale)
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Scalar:
         return self.scale * jnp.exp(gammaln(1 + 1 / self.shape))
 
     @property
-    def std(self) -> Array:
+    def std(self) -> Scalar:
         t = jnp.asarray(1 / self.shape)
         # For a large shape the two logarithms cancel, so use their joint series.
         k = np.arange(17, 1, -1)
@@ -189,58 +189,58 @@ class Weibull(Distribution):
         return self.mean * jnp.sqrt(jnp.expm1(excess))
 
     @property
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> Support:
         return 0.0, np.inf
 
-    def _rules(self) -> list[Rule]:
+    def rules(self) -> list[Rule]:
         return [positive(self.shape, "shape"), positive(self.scale, "scale")]
 
     def _hazard(self, x: Array) -> Array:
         return jnp.exp(jnp.minimum(xlogy(self.shape, x / self.scale), 50))
 
-    def _density(self, x: Array) -> Array:
+    def density(self, x: Values) -> Values:
         exponent = xlogy(self.shape - 1, x / self.scale) - self._hazard(x)
         return self.shape / self.scale * jnp.exp(exponent)
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def tails(self, x: Values) -> tuple[Values, Values]:
         return _hazard_tails(self._hazard(x))
 
-    def _quantile(self, p: Array, q: Array) -> Array:
+    def inverse_tails(self, p: Values, q: Values) -> Values:
         return self.scale * jnp.exp(log(-log_probability(q, p)) / self.shape)
 
 
 class Uniform(Distribution):
     """The uniform distribution between two bounds."""
 
-    lower: Array
-    upper: Array
+    lower: Scalar
+    upper: Scalar
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         self._set(lower=lower, upper=upper)
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Scalar:
         return (self.lower + self.upper) / 2
 
     @property
-    def std(self) -> Array:
+    def std(self) -> Scalar:
         return (self.upper - self.lower) / math.sqrt(12)
 
     @property
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> Support:
         return self.lower, self.upper
 
-    def _rules(self) -> list[Rule]:
+    def rules(self) -> list[Rule]:
         return bounded(self.lower, self.upper)
 
-    def _density(self, x: Array) -> Array:
+    def density(self, x: Values) -> Values:
         return jnp.ones_like(x) / (self.upper - self.lower)
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def tails(self, x: Values) -> tuple[Values, Values]:
         width = self.upper - self.lower
         return (x - self.lower) / width, (self.upper - x) / width
 
-    def _quantile(self, p: Array, q: Array) -> Array:
+    def inverse_tails(self, p: Values, q: Values) -> Values:
         width = self.upper - self.lower
         return jnp.where(p < q, self.lower + p * width, self.upper - q * width)
 
@@ -248,28 +248,28 @@ class Uniform(Distribution):
 class Triangular(Distribution):
     """The triangular distribution. The mode may sit on either bound."""
 
-    lower: Array
-    mode: Array
-    upper: Array
+    lower: Scalar
+    mode: Scalar
+    upper: Scalar
 
     def __init__(self, lower: ArrayLike, mode: ArrayLike, upper: ArrayLike) -> None:
         self._set(lower=lower, mode=mode, upper=upper)
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Scalar:
         return (self.lower + self.mode + self.upper) / 3
 
     @property
-    def std(self) -> Array:
+    def std(self) -> Scalar:
         width = self.upper - self.lower
         rise = (self.mode - self.lower) / width
         return width * jnp.sqrt((1 - rise * (1 - rise)) / 18)
 
     @property
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> Support:
         return self.lower, self.upper
 
-    def _rules(self) -> list[Rule]:
+    def rules(self) -> list[Rule]:
         between = (self.lower <= self.mode) & (self.mode <= self.upper)
         words = "mode must lie between lower and upper"
         return [*bounded(self.lower, self.upper), (between, words)]
@@ -284,12 +284,12 @@ class Triangular(Distribution):
     def _rising(self, x: Array) -> Array:
         return (x < self.mode) | (self.mode == self.upper)
 
-    def _density(self, x: Array) -> Array:
+    def density(self, x: Values) -> Values:
         foot, own, _ = self._slope(self._rising(x))
         width = self.upper - self.lower
         return 2 * (jnp.abs(x - foot) / width) / (own * width)
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def tails(self, x: Values) -> tuple[Values, Values]:
         rising = self._rising(x)
         foot, own, other = self._slope(rising)
         width = jnp.where(rising, 1, -1) * (self.upper - self.lower)
@@ -297,7 +297,7 @@ class Triangular(Distribution):
         near, far = along**2 / own, other + to_mode * (own + along) / own
         return jnp.where(rising, near, far), jnp.where(rising, far, near)
 
-    def _quantile(self, p: Array, q: Array) -> Array:
+    def inverse_tails(self, p: Values, q: Values) -> Values:
         rising = p * (self.upper - self.mode) < q * (self.mode - self.lower)
         foot, own, other = self._slope(rising)
         width = jnp.where(rising, 1, -1) * (self.upper - self.lower)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import numbers
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,14 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Scalar
 
 from .._errors import as_real, known, require
 from .special import normal_tails
 
-Rule = tuple[Any, str]
+Values = Float[Array, "*shape"]
+# The least and greatest possible values.
+Support = tuple[ArrayLike, ArrayLike]
+# A condition on the parameters, and the words for when it is broken.
+Rule = tuple[ArrayLike, str]
+
+# The names under which release 0.1.0 took these methods from a subclass.
+_FORMER_NAMES = {
+    "rules": "_rules",
+    "density": "_density",
+    "tails": "_tails",
+    "inverse_tails": "_quantile",
+}
 
 
-def _as_float(x: ArrayLike) -> Array:
+def _as_float(x: ArrayLike) -> Values:
     return jnp.asarray(x, dtype=float)
 
 
@@ -27,113 +41,148 @@ class Distribution(eqx.Module):
     Every method acts elementwise, and is differentiable in its argument and in the
     parameters. Invalid parameters raise when they are concrete, and give NaN when they
     are traced.
+
+    A subclass declares its parameters as fields, and defines `mean`, `std`, `support`,
+    `density`, `tails`, `inverse_tails` and perhaps `rules`. Those see only arguments
+    within range; `pdf`, `cdf` and the rest handle the edges. See docs/extending.md.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        own = dict(vars(cls))
+        for name, former in _FORMER_NAMES.items():
+            if former in own:
+                setattr(cls, name, own[former])
+            elif name in own:
+                setattr(cls, former, own[name])
+
+    def __check_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            # A Python number would be compiled in, and an integer has no derivative.
+            numeric = isinstance(value, numbers.Real | list) or eqx.is_array(value)
+            whole = field.type in (int, bool, "int", "bool")
+            if numeric and not whole and not field.metadata.get("static"):
+                label = f"{type(self).__name__}: {field.name}"
+                object.__setattr__(self, field.name, as_real(value, label))
+        for holds, words in self.rules():
+            if np.ndim(holds):
+                raise ValueError(
+                    f"{self!r}: the rule {words!r} must be one truth value. Give each "
+                    "input its own distribution, or reduce the rule with .all()."
+                )
+            if (value := known(holds)) is not None and not value:
+                raise ValueError(f"{self!r}: {words}.")
 
     if TYPE_CHECKING:  # Each is a field in some subclasses and a property in others.
 
         @property
-        def mean(self) -> Array: ...
+        def mean(self) -> Scalar: ...
 
         @property
-        def std(self) -> Array: ...
+        def std(self) -> Scalar: ...
 
     else:
-        mean: eqx.AbstractVar[Array]
-        std: eqx.AbstractVar[Array]
+        mean: eqx.AbstractVar[Scalar]
+        std: eqx.AbstractVar[Scalar]
 
     @property
     @abc.abstractmethod
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> Support:
         """The least and greatest possible values, which may be infinite."""
 
-    @abc.abstractmethod
-    def _rules(self) -> list[Rule]:
+    def rules(self) -> list[Rule]:
         """Conditions on the parameters, each with the words for a broken one."""
+        return []
 
     @abc.abstractmethod
-    def _density(self, x: Array) -> Array:
+    def density(self, x: Values) -> Values:
         """The density at a point of the support."""
 
     @abc.abstractmethod
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def tails(self, x: Values) -> tuple[Values, Values]:
         """P(X < x) and P(X > x) strictly inside the support."""
 
     @abc.abstractmethod
-    def _quantile(self, p: Array, q: Array) -> Array:
-        """The point with lower tail p and upper tail q, both strictly in (0, 1)."""
+    def inverse_tails(self, p: Values, q: Values) -> Values:
+        """The point with lower tail p and upper tail q, both strictly in (0, 1).
 
-    def _from_normal(self, z: Array) -> Array:
-        return self._quantile(*normal_tails(z))
+        They sum to 1, but only the smaller keeps its digits far out, so work from it.
+        """
 
-    def pdf(self, x: ArrayLike) -> Array:
+    def _from_normal(self, z: Values) -> Values:
+        return self.inverse_tails(*normal_tails(z))
+
+    def pdf(self, x: ArrayLike) -> Values:
         """The probability density at x."""
         return self._pdf(_as_float(x))
 
-    def cdf(self, x: ArrayLike) -> Array:
+    def cdf(self, x: ArrayLike) -> Values:
         """P(X <= x), accurate far into the lower tail."""
         return self._probabilities(_as_float(x))[0]
 
-    def sf(self, x: ArrayLike) -> Array:
+    def sf(self, x: ArrayLike) -> Values:
         """P(X > x), accurate far into the upper tail."""
         return self._probabilities(_as_float(x))[1]
 
-    def ppf(self, p: ArrayLike) -> Array:
+    def ppf(self, p: ArrayLike) -> Values:
         """The inverse of `cdf`. For the far upper tail prefer `isf`."""
         p = self._probability(p)
         return self._inverse(p, 1 - p)
 
-    def isf(self, q: ArrayLike) -> Array:
+    def isf(self, q: ArrayLike) -> Values:
         """The inverse of `sf`."""
         q = self._probability(q)
         return self._inverse(1 - q, q)
 
     @eqx.filter_jit
-    def from_normal(self, z: ArrayLike) -> Array:
+    def from_normal(self, z: ArrayLike) -> Values:
         """The value with the same rank as the standard normal score z, for |z| < 37."""
-        return self._from_normal(_as_float(z)) + self._poison()
+        return self._from_normal(_as_float(z)) + self._nan_if_invalid()
 
     def sampling_map(self) -> Callable[[Array], Array]:
         """`from_normal` prepared for use on many scores, all within ±10."""
-        poison = self._poison()
-        return lambda z: self._from_normal(z) + poison
+        invalid = self._nan_if_invalid()
+        return lambda z: self._from_normal(z) + invalid
 
-    def _poison(self) -> Array:
+    def _nan_if_invalid(self) -> Array:
         """0 for valid parameters and NaN otherwise, without changing a dtype."""
-        valid = jnp.stack([jnp.asarray(holds) for holds, _ in self._rules()]).all(0)
+        rules = self.rules() or [(True, "")]
+        valid = jnp.stack([jnp.asarray(holds) for holds, _ in rules]).all(0)
         return jnp.where(valid, 0.0, jnp.nan)
 
-    def _probability(self, p: ArrayLike) -> Array:
+    def _probability(self, p: ArrayLike) -> Values:
         p = _as_float(p)
         require(~((p < 0) | (p > 1)), "A probability must lie between 0 and 1.")
         return p
 
     @eqx.filter_jit
-    def _pdf(self, x: Array) -> Array:
+    def _pdf(self, x: Values) -> Values:
         lower, upper = self.support
         outside = (x < lower) | (x > upper) | jnp.isinf(x)
         # The unused branch of a `where` must be finite, or its gradient is NaN.
-        density = self._density(jnp.where(outside, self.mean, x))
-        return jnp.where(outside, 0.0, density) + self._poison() + _nan_of(x)
+        density = self.density(jnp.where(outside, self.mean, x))
+        return jnp.where(outside, 0.0, density) + self._nan_if_invalid() + _nan_of(x)
 
     @eqx.filter_jit
-    def _probabilities(self, x: Array) -> tuple[Array, Array]:
+    def _probabilities(self, x: Values) -> tuple[Values, Values]:
         lower, upper = self.support
         outside = (x <= lower) | (x >= upper)
-        p, q = self._tails(jnp.where(outside, self.mean, x))
-        poison = self._poison() + _nan_of(x)
+        p, q = self.tails(jnp.where(outside, self.mean, x))
+        invalid = self._nan_if_invalid() + _nan_of(x)
         p = jnp.where(outside, x >= upper, p)
-        return p + poison, jnp.where(outside, x <= lower, q) + poison
+        return p + invalid, jnp.where(outside, x <= lower, q) + invalid
 
     @eqx.filter_jit
-    def _inverse(self, p: Array, q: Array) -> Array:
+    def _inverse(self, p: Values, q: Values) -> Values:
         lower, upper = self.support
         inside = (p > 0) & (q > 0)
-        x = self._quantile(jnp.where(inside, p, 0.5), jnp.where(inside, q, 0.5))
+        x = self.inverse_tails(jnp.where(inside, p, 0.5), jnp.where(inside, q, 0.5))
         edge = jnp.where(p == 0, lower, jnp.where(q == 0, upper, jnp.nan))
-        return jnp.where(inside, x, edge) + self._poison()
+        return jnp.where(inside, x, edge) + self._nan_if_invalid()
 
     def _set(self, **parameters: Any) -> None:
-        """Store the parameters from `__init__`, and check them."""
+        """Store the parameters from `__init__`, each of which must be one number."""
         for name, value in parameters.items():
             label = f"{type(self).__name__}: {name}"
             array = as_real(value, label)
@@ -143,9 +192,6 @@ class Distribution(eqx.Module):
                 "its own distribution, or use jax.vmap.",
             )
             setattr(self, name, array)
-        for holds, words in self._rules():
-            if (value := known(holds)) is not None and not value:
-                raise ValueError(f"{self!r}: {words}.")
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:

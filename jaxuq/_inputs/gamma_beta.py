@@ -8,9 +8,10 @@ from jax import Array
 from jax.nn import sigmoid
 from jax.scipy.special import gammaln, xlogy
 from jax.typing import ArrayLike
+from jaxtyping import Scalar
 
 from . import incomplete
-from .distribution import Rule, bounded, positive
+from .distribution import Rule, Support, Values, bounded, positive
 from .inverted import InvertedDistribution
 
 
@@ -25,41 +26,41 @@ class Gamma(InvertedDistribution):
     The shape must lie between 0.001 and 1e6.
     """
 
-    shape: Array
-    scale: Array
+    shape: Scalar
+    scale: Scalar
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
         self._set(shape=shape, scale=scale)
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Scalar:
         return self.shape * self.scale
 
     @property
-    def std(self) -> Array:
+    def std(self) -> Scalar:
         return self.shape**0.5 * self.scale
 
     @property
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> Support:
         return 0.0, np.inf
 
-    def _rules(self) -> list[Rule]:
+    def rules(self) -> list[Rule]:
         return [_shape(self.shape, "shape"), positive(self.scale, "scale")]
 
-    def _density(self, x: Array) -> Array:
+    def density(self, x: Values) -> Values:
         t = x / self.scale
         return jnp.exp(xlogy(self.shape - 1, t) - t - gammaln(self.shape)) / self.scale
 
-    def _coordinate(self, x: Array) -> Array:
+    def _coordinate(self, x: Values) -> Values:
         return jnp.log(x / self.scale)
 
-    def _value(self, v: Array) -> Array:
+    def _value(self, v: Values) -> Values:
         return self.scale * jnp.exp(v)
 
-    def _log_weight(self, v: Array) -> Array:
+    def _log_weight(self, v: Values) -> Values:
         return incomplete.gamma_log_weight(self.shape, v)
 
-    def _log_tails(self, v: Array) -> tuple[Array, Array]:
+    def _log_tails(self, v: Values) -> tuple[Values, Values]:
         return incomplete.gamma_log_tails(jnp.asarray(self.shape), v)
 
     def _search(self, p: Array, q: Array) -> tuple[Array, Array, Array]:
@@ -75,10 +76,10 @@ class Beta(InvertedDistribution):
     Each shape must lie between 0.001 and 1e6.
     """
 
-    a: Array
-    b: Array
-    lower: Array
-    upper: Array
+    a: Scalar
+    b: Scalar
+    lower: Scalar
+    upper: Scalar
 
     def __init__(
         self, a: ArrayLike, b: ArrayLike, lower: ArrayLike = 0.0, upper: ArrayLike = 1.0
@@ -86,42 +87,42 @@ class Beta(InvertedDistribution):
         self._set(a=a, b=b, lower=lower, upper=upper)
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Scalar:
         return (self.lower * self.b + self.upper * self.a) / (self.a + self.b)
 
     @property
-    def std(self) -> Array:
+    def std(self) -> Scalar:
         total = self.a + self.b
         return self._width / total * (self.a * self.b / (total + 1)) ** 0.5
 
     @property
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> Support:
         return self.lower, self.upper
 
     @property
     def _width(self) -> Array:
         return self.upper - self.lower
 
-    def _rules(self) -> list[Rule]:
+    def rules(self) -> list[Rule]:
         shapes = [_shape(self.a, "a"), _shape(self.b, "b")]
         return shapes + bounded(self.lower, self.upper)
 
-    def _density(self, x: Array) -> Array:
+    def density(self, x: Values) -> Values:
         left = xlogy(self.a - 1, (x - self.lower) / self._width)
         right = xlogy(self.b - 1, (self.upper - x) / self._width)
         return jnp.exp(left + right - incomplete.log_beta(self.a, self.b)) / self._width
 
-    def _coordinate(self, x: Array) -> Array:
+    def _coordinate(self, x: Values) -> Values:
         return jnp.log((x - self.lower) / (self.upper - x))
 
-    def _value(self, v: Array) -> Array:
+    def _value(self, v: Values) -> Values:
         gap = self._width * sigmoid(jnp.where(v < 0, v, -v))
         return jnp.where(v < 0, self.lower + gap, self.upper - gap)
 
-    def _log_weight(self, v: Array) -> Array:
+    def _log_weight(self, v: Values) -> Values:
         return incomplete.beta_log_weight(self.a, self.b, v)
 
-    def _log_tails(self, v: Array) -> tuple[Array, Array]:
+    def _log_tails(self, v: Values) -> tuple[Values, Values]:
         return incomplete.beta_log_tails(self.a, self.b, v)
 
     def _search(self, p: Array, q: Array) -> tuple[Array, Array, Array]:

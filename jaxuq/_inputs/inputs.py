@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray
 
 from .._errors import as_real, known, listing, require
 from .distribution import Distribution
@@ -17,7 +18,7 @@ from .transform import Transform
 class ScoreSource(Protocol):
     """A sampling method, such as `MonteCarlo`, as `Inputs` sees it."""
 
-    def scores(self, dimension: int, *, key: Array) -> Array: ...
+    def scores(self, dimension: int, *, key: PRNGKeyArray) -> Float[Array, "n d"]: ...
 
 
 class Inputs(eqx.Module):
@@ -35,7 +36,7 @@ class Inputs(eqx.Module):
 
     names: tuple[str, ...] = eqx.field(static=True)
     distributions: tuple[Distribution, ...]
-    correlation: Array | None
+    correlation: Float[Array, "d d"] | None
 
     def __init__(
         self,
@@ -69,16 +70,16 @@ class Inputs(eqx.Module):
         return self.distributions[self.names.index(name)]
 
     @property
-    def mean(self) -> Array:
-        """The mean of each input, of shape (d,)."""
+    def mean(self) -> Float[Array, " d"]:
+        """The mean of each input."""
         return jnp.asarray([each.mean for each in self.distributions])
 
     @property
-    def std(self) -> Array:
-        """The standard deviation of each input, of shape (d,)."""
+    def std(self) -> Float[Array, " d"]:
+        """The standard deviation of each input."""
         return jnp.asarray([each.std for each in self.distributions])
 
-    def from_normal(self, z: ArrayLike) -> Array:
+    def from_normal(self, z: ArrayLike) -> Float[Array, "*batch d"]:
         """Map independent standard normal scores of shape (..., d) to the inputs."""
         z = jnp.asarray(z, dtype=float)
         require(
@@ -88,7 +89,7 @@ class Inputs(eqx.Module):
         transform = Transform.of(self.distributions, self.correlation)
         return transform.exact(z.reshape(-1, len(self))).reshape(z.shape)
 
-    def sample(self, method: ScoreSource, *, key: Array) -> Array:
+    def sample(self, method: ScoreSource, *, key: PRNGKeyArray) -> Float[Array, "n d"]:
         """All n points of a sampling method, as one array of shape (n, d).
 
         `propagate` and `failure_probability` never store their points; prefer them for
@@ -124,7 +125,7 @@ def require_order(names: tuple[str, ...] | None, inputs: Inputs) -> None:
         )
 
 
-def _checked(correlation: ArrayLike, size: int) -> Array:
+def _checked(correlation: ArrayLike, size: int) -> Float[Array, "d d"]:
     matrix = as_real(correlation, "correlation")
     require(
         matrix.shape == (size, size),

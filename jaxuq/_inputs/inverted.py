@@ -7,12 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from .._errors import known
-from .distribution import Distribution
+from .distribution import Distribution, Values
 from .special import normal_tails
 
-_REACH = 10.0
+# The table covers normal scores this large, which no sampler or estimator passes.
+_MOST_SCORE = 10.0
 _PIECES = 128
 _TERMS = 10
 
@@ -24,33 +26,33 @@ class InvertedDistribution(Distribution):
     """
 
     @abc.abstractmethod
-    def _coordinate(self, x: Array) -> Array:
+    def _coordinate(self, x: Values) -> Values:
         """v(x), increasing."""
 
     @abc.abstractmethod
-    def _value(self, v: Array) -> Array:
+    def _value(self, v: Values) -> Values:
         """x(v)."""
 
     @abc.abstractmethod
-    def _log_weight(self, v: Array) -> Array:
+    def _log_weight(self, v: Values) -> Values:
         """The log density of v."""
 
     @abc.abstractmethod
-    def _log_tails(self, v: Array) -> tuple[Array, Array]:
+    def _log_tails(self, v: Values) -> tuple[Values, Values]:
         """log P(V < v) and log P(V > v)."""
 
     @abc.abstractmethod
     def _search(self, p: Array, q: Array) -> tuple[Array, Array, Array]:
         """A first guess for the quantile in v, and a lower and an upper limit."""
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def tails(self, x: Values) -> tuple[Values, Values]:
         log_p, log_q = self._log_tails(self._coordinate(x))
         return jnp.exp(log_p), jnp.exp(log_q)
 
-    def _quantile(self, p: Array, q: Array) -> Array:
+    def inverse_tails(self, p: Values, q: Values) -> Values:
         return self._value(self._solve(p, q))
 
-    def _solve(self, p: Array, q: Array) -> Array:
+    def _solve(self, p: Values, q: Values) -> Values:
         low = p < q
         target = jnp.log(jnp.where(low, p, q))
         start, least, most = lax.stop_gradient(self._search(p, q))
@@ -86,11 +88,11 @@ class InvertedDistribution(Distribution):
         return Tabulated(self, table, None if known(accurate) else accurate)
 
     @eqx.filter_jit
-    def _table(self) -> tuple[Array, Array]:
+    def _table(self) -> tuple[Float[Array, "terms pieces"], Bool[Array, ""]]:
         dtype = jnp.result_type(float)
         nodes = np.polynomial.chebyshev.chebpts1(_TERMS)
         scores = (2 * np.arange(_PIECES) + 1 + nodes[:, None]) / _PIECES - 1
-        values = self._solve(*normal_tails(jnp.asarray(_REACH * scores, dtype)))
+        values = self._solve(*normal_tails(jnp.asarray(_MOST_SCORE * scores, dtype)))
         analysis = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, _TERMS - 1))
         table = jnp.matmul(analysis.astype(dtype), values, precision="highest")
         eps = jnp.finfo(dtype).eps
@@ -106,11 +108,13 @@ class Tabulated(eqx.Module):
     """
 
     distribution: InvertedDistribution
-    table: Array
-    accurate: Array | None
+    table: Float[Array, "terms pieces"]
+    accurate: Bool[Array, ""] | None
 
     def _interpolate(self, z: Array) -> Array:
-        position = (jnp.clip(z, -_REACH, _REACH) + _REACH) * (_PIECES / (2 * _REACH))
+        position = (jnp.clip(z, -_MOST_SCORE, _MOST_SCORE) + _MOST_SCORE) * (
+            _PIECES / (2 * _MOST_SCORE)
+        )
         piece = jnp.clip(position.astype(jnp.int32), 0, _PIECES - 1)
         t = 2 * (position - piece) - 1
         rows = [row.at[piece].get(mode="promise_in_bounds") for row in self.table]
@@ -120,7 +124,7 @@ class Tabulated(eqx.Module):
         return rows[0] + t * first - second
 
     def sampling_map(self) -> Callable[[Array], Array]:
-        own, poison = self.distribution, self.distribution._poison()
+        own, invalid = self.distribution, self.distribution._nan_if_invalid()
 
         def coordinate(z: Array) -> Array:
             if self.accurate is None:
@@ -131,4 +135,4 @@ class Tabulated(eqx.Module):
                 lambda: own._solve(*normal_tails(z)),
             )
 
-        return lambda z: own._value(coordinate(z)) + poison
+        return lambda z: own._value(coordinate(z)) + invalid

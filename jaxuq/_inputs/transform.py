@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
+from jaxtyping import Float
 
-from .._errors import is_traced
+from .._errors import is_traced, require
 from .distribution import Distribution
 from .inverted import InvertedDistribution
 
 Tree = TypeVar("Tree")
-Map = Callable[[Array], Array]
+Map = Callable[[Float[Array, "d k"]], Float[Array, "d k"]]
 
 
 class Transform(eqx.Module):
@@ -28,24 +29,28 @@ class Transform(eqx.Module):
 
     blocks: tuple[Any, ...]
     counts: tuple[int, ...] = eqx.field(static=True)
-    correlation: Array | None
+    correlation: Float[Array, "d d"] | None
 
     @classmethod
     def of(
-        cls, distributions: Sequence[Distribution], correlation: Array | None
+        cls,
+        distributions: Sequence[Distribution],
+        correlation: Float[Array, "d d"] | None,
     ) -> "Transform":
-        def column(*values: Any) -> Any:
-            return (jnp if is_traced(values) else np).stack(values)[:, None]
-
-        blocks, counts = [], []
-        for kind, group in itertools.groupby(distributions, type):
+        blocks: list[Any] = []
+        counts = []
+        for _, group in itertools.groupby(distributions, _kind):
             members = list(group)
-            if issubclass(kind, InvertedDistribution):  # Each has a table of its own.
+            # Each of these has a table of its own.
+            if isinstance(members[0], InvertedDistribution):
                 blocks += members
                 counts += [1] * len(members)
+                continue
+            if _built_in(members[0]):
+                blocks.append(jax.tree.map(lambda *x: _stack(*x)[:, None], *members))
             else:
-                blocks.append(jax.tree.map(column, *members))
-                counts.append(len(members))
+                blocks.append(_Mapped(jax.tree.map(_stack_arrays, *members)))
+            counts.append(len(members))
         return cls(tuple(blocks), tuple(counts), correlation)
 
     def tabulated(self) -> "Transform":
@@ -60,17 +65,17 @@ class Transform(eqx.Module):
         return sum(self.counts)
 
     def sampling_map(self, dtype: DTypeLike = float) -> Map:
-        """The map for scores of shape (d, k) within ±10, prepared for many calls."""
+        """The map for scores within ±10, prepared for many calls."""
         return cast_floats(self, dtype)._joined(lambda each: each.sampling_map())
 
     @eqx.filter_jit
-    def sampled(self, scores: Array) -> Array:
-        """`sampling_map` applied once, to scores of shape (k, d)."""
+    def sampled(self, scores: Float[Array, "k d"]) -> Float[Array, "k d"]:
+        """`sampling_map` applied once."""
         return self.sampling_map(scores.dtype)(scores.T).T
 
     @eqx.filter_jit
-    def exact(self, scores: Array) -> Array:
-        """The inputs for scores of shape (k, d), with no table."""
+    def exact(self, scores: Float[Array, "k d"]) -> Float[Array, "k d"]:
+        """The inputs for these scores, with no table."""
         return self._joined(lambda each: each.from_normal)(scores.T).T
 
     def _joined(self, prepare: Callable[[Any], Map]) -> Map:
@@ -93,6 +98,48 @@ class Transform(eqx.Module):
         return transform
 
 
+class _Mapped(eqx.Module):
+    """A user's distributions of one kind, each of which sees only its own parameters."""
+
+    members: Distribution  # With a leading axis on every array.
+
+    def sampling_map(self) -> Map:
+        return self.from_normal
+
+    def from_normal(self, z: Float[Array, "d k"]) -> Float[Array, "d k"]:
+        def row(member: Distribution, z: Float[Array, " k"]) -> Float[Array, " k"]:
+            shape = jax.eval_shape(lambda z: member.from_normal(z), z[0]).shape
+            require(
+                shape == (),
+                f"{type(member).__name__}.inverse_tails must give one number for one "
+                f"probability, got shape {shape}. Give each input its own distribution.",
+            )
+            return member.sampling_map()(z).astype(z.dtype)
+
+        return eqx.filter_vmap(row)(self.members, z)
+
+
+def _built_in(distribution: Distribution) -> bool:
+    """Whether it is one of ours, whose formulas take a column for each parameter."""
+    return type(distribution).__module__.startswith("jaxuq.")
+
+
+def _kind(distribution: Distribution) -> Any:
+    """What two distributions must share for their parameters to be stacked."""
+    if _built_in(distribution):
+        return type(distribution)
+    leaves, structure = jax.tree.flatten(distribution)
+    return structure, [("array", x.shape) if eqx.is_array(x) else x for x in leaves]
+
+
+def _stack(*values: Any) -> Any:
+    return (jnp if is_traced(values) else np).stack(values)
+
+
+def _stack_arrays(*values: Any) -> Any:
+    return _stack(*values) if eqx.is_array(values[0]) else values[0]
+
+
 def cast_floats(tree: Tree, dtype: DTypeLike) -> Tree:
     """The pytree with every floating-point array in the given precision."""
     return jax.tree.map(
@@ -100,7 +147,7 @@ def cast_floats(tree: Tree, dtype: DTypeLike) -> Tree:
     )
 
 
-def _factor(matrix: Array) -> Array:
+def _factor(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """The Cholesky factor, by array operations so that it exports without a library."""
     matrix = (jnp.asarray(matrix) + matrix.T) / 2
     index = jnp.arange(len(matrix))

@@ -5,7 +5,6 @@ So every mass here is measured from the mode, relative to the density at the mod
 """
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,8 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfcx
 from jax.typing import ArrayLike
+from jaxtyping import Scalar
 
-from .distribution import Rule, finite, ordered, positive
+from .distribution import Rule, Support, Values, finite, ordered, positive
 from .inverted import InvertedDistribution
 
 
@@ -46,10 +46,10 @@ class TruncatedNormal(InvertedDistribution):
     variable's own units, not in standard deviations.
     """
 
-    loc: Array
-    scale: Array
-    lower: Array
-    upper: Array
+    loc: Scalar
+    scale: Scalar
+    lower: Scalar
+    upper: Scalar
 
     def __init__(
         self, loc: ArrayLike, scale: ArrayLike, lower: ArrayLike, upper: ArrayLike
@@ -57,18 +57,18 @@ class TruncatedNormal(InvertedDistribution):
         self._set(loc=loc, scale=scale, lower=lower, upper=upper)
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Scalar:
         return self._moments()[0]
 
     @property
-    def std(self) -> Array:
+    def std(self) -> Scalar:
         return self._moments()[1]
 
     @property
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> Support:
         return self.lower, self.upper
 
-    def _rules(self) -> list[Rule]:
+    def rules(self) -> list[Rule]:
         parent = [finite(self.loc, "loc"), positive(self.scale, "scale")]
         return [*parent, ordered(self.lower, self.upper)]
 
@@ -110,22 +110,22 @@ class TruncatedNormal(InvertedDistribution):
         std = self.scale * (most - least) * jnp.sqrt(spread)
         return self._mode + self.scale * mean, std
 
-    def _density(self, x: Array) -> Array:
+    def density(self, x: Values) -> Values:
         return jnp.exp(self._log_weight(x))
 
-    def _coordinate(self, x: Array) -> Array:
+    def _coordinate(self, x: Values) -> Values:
         return x
 
-    def _value(self, v: Array) -> Array:
+    def _value(self, v: Values) -> Values:
         inside = jnp.where(v > self.upper, self.upper, v)
         return jnp.where(v < self.lower, self.lower, inside)
 
-    def _log_weight(self, v: Array) -> Array:
+    def _log_weight(self, v: Values) -> Values:
         below, above = self._sides()
         height = self._log_height((v - self._mode) / self.scale)
         return height - jnp.log((below + above) * self.scale)
 
-    def _log_tails(self, v: Array) -> tuple[Array, Array]:
+    def _log_tails(self, v: Values) -> tuple[Values, Values]:
         below, above = self._sides()
         right = (v > self._mode) | (self._mode == self.lower)
         sign = jnp.where(right, 1, -1)
@@ -151,7 +151,7 @@ class TruncatedNormal(InvertedDistribution):
                 jnp.log(tail) + jnp.log(rate / self.scale) - self._log_weight(bound)
             )
             gap = jnp.logaddexp(0, log_step) / rate * self.scale
-            gap = jnp.where(log_step < -40, tail / self._density(bound), gap)
+            gap = jnp.where(log_step < -40, tail / self.density(bound), gap)
             far = jnp.abs(bound - self._mode) > 50 * self.scale
             limit = jnp.where(
                 far, self._mode - sign * 50 * self.scale, bound + sign * gap

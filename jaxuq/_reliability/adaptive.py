@@ -1,28 +1,42 @@
 """The method that picks a method."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, PRNGKeyArray, Scalar
 
 from .._errors import as_confidence, as_count, is_traced
 from .._sampling.stages import outermost
 from .explore import COST, Exploration, explore
-from .importance import REPLICATES, chunk_for, weigh_failures
-from .limit_state import LimitState, Outcome, RareEventMethod, Trouble, flag
-from .line_sampling import differentiable
+from .importance import REPLICATES, chunk_for, importance_sample
+from .limit_state import EstimateStatus, Estimator, LimitState, Outcome, flag
+from .line_sampling import with_derivative
 from .mixture import Mixture
 
 Result = TypeVar("Result")
+# The constants below were chosen by judgement. examples/benchmarks/rare_events.py measures
+# the coverage that they give together.
+# Plain sampling goes on if it needs fewer points than this, or the probability is this high.
 _MOST_PLAIN = 2**21
+_COMMON = 0.2
+# That need is forecast as the points that shrink the pilot's interval to this many rtol.
+_PILOT_WIDTH = 1.3
+# An exploration may spend the calls allowed, divided by this.
+_CALL_RESERVE = 1.3
+# The subset estimate is the answer only if its interval is this many times narrower.
+_SUBSET_HANDICAP = 2
+# A check disagrees if it still lies above the interval after its own lower half-width,
+# on a logarithmic scale, is multiplied by this.
+_CHECK_WIDENING = 2
 
 
 def branch(
-    condition: Array, yes: Callable[[], Result], no: Callable[[], Result]
+    condition: Bool[Array, ""], yes: Callable[[], Result], no: Callable[[], Result]
 ) -> Result:
     """`lax.cond`, except that a known condition spares compiling the other branch."""
     if is_traced(condition):
@@ -30,7 +44,7 @@ def branch(
     return yes() if condition else no()
 
 
-class Adaptive(RareEventMethod):
+class Adaptive(Estimator):
     """Reach a relative accuracy by whichever means suits the problem.
 
     A Sobol pilot comes first, and if failures are common it simply goes on. Otherwise
@@ -49,6 +63,8 @@ class Adaptive(RareEventMethod):
     rtol: float = eqx.field(static=True)
     max_calls: int = eqx.field(static=True)
 
+    differentiable: ClassVar[bool] = True
+
     def __init__(self, rtol: float = 0.02, max_calls: int = 5_000_000) -> None:
         self.rtol = as_confidence(rtol, "rtol")
         self.max_calls = as_count(max_calls, "max_calls", 5000, 2**30)
@@ -57,30 +73,46 @@ class Adaptive(RareEventMethod):
         """The points in each step of an exploration."""
         return 2 ** int(
             np.log2(
-                max(min(self.max_calls / (1.3 * COST), 2**14, 2**22 / dimension), 128)
+                max(
+                    min(
+                        self.max_calls / (_CALL_RESERVE * COST),
+                        2**14,
+                        2**22 / dimension,
+                    ),
+                    128,
+                )
             )
         )
 
-    def _estimate(self, limit: LimitState, key: Array, confidence: float) -> Outcome:
+    def estimate(
+        self, limit: LimitState, key: PRNGKeyArray, confidence: float
+    ) -> Outcome:
         outcome = self.value_only(limit, key, confidence)
-        return outcome if outermost() else differentiable(limit, outcome, key)
+        return outcome if outermost() else with_derivative(limit, outcome, key)
 
-    def value_only(self, limit: LimitState, key: Array, confidence: float) -> Outcome:
+    def value_only(
+        self, limit: LimitState, key: PRNGKeyArray, confidence: float
+    ) -> Outcome:
         """The estimate, with no derivative."""
         keys, d = jax.random.split(key, 3), limit.dimension
         chunk = chunk_for(self.max_calls // 2, d)
 
-        def sample(mixture: Mixture, key: Array, calls: Array, rtol: float) -> Outcome:
+        def sample(
+            mixture: Mixture, key: PRNGKeyArray, calls: Scalar, rtol: float
+        ) -> Outcome:
             limits = jnp.asarray(calls).astype(jnp.int32), jnp.asarray(rtol)
-            return weigh_failures(limit, mixture, key, *limits, chunk, confidence)
+            return importance_sample(limit, mixture, key, *limits, chunk, confidence)
 
         first = max(min(2**16, self.max_calls // 32), REPLICATES * chunk)
         pilot = sample(Mixture.plain(d), keys[0], jnp.asarray(first), 0.0)
         needed = (
             pilot.calls
-            * ((pilot.upper - pilot.lower) / (1.3 * self.rtol * pilot.value)) ** 2
+            * ((pilot.upper - pilot.lower) / (_PILOT_WIDTH * self.rtol * pilot.value))
+            ** 2
         )
-        common = (needed < min(self.max_calls / 2, _MOST_PLAIN)) | (pilot.value > 0.2)
+        common = (needed < min(self.max_calls / 2, _MOST_PLAIN)) | (
+            pilot.value > _COMMON
+        )
         found = branch(
             common,
             lambda: Exploration(Mixture.plain(d), pilot, jnp.zeros(())),
@@ -93,17 +125,17 @@ class Adaptive(RareEventMethod):
 
 @eqx.filter_jit
 def _reconcile(
-    final: Outcome, subset: Outcome, pilot: Outcome, spent: Array, rtol: float
+    final: Outcome, subset: Outcome, pilot: Outcome, spent: Scalar, rtol: float
 ) -> Outcome:
-    def width(outcome: Outcome) -> Array:
+    def width(outcome: Outcome) -> Scalar:
         sound = (outcome.value > 0) & (
-            outcome.trouble & Trouble.UNEVEN_WEIGHTS.value == 0
+            outcome.status & EstimateStatus.UNEVEN_WEIGHTS.value == 0
         )
         return jnp.where(
             sound, (outcome.upper - outcome.lower) / (2 * outcome.value), jnp.inf
         )
 
-    use_subset = (2 * width(subset) < width(final)) | (
+    use_subset = (_SUBSET_HANDICAP * width(subset) < width(final)) | (
         (final.value == 0) & (subset.value > 0)
     )
     best = jax.tree.map(lambda a, b: jnp.where(use_subset, a, b), subset, final)
@@ -111,13 +143,16 @@ def _reconcile(
     # lies far above the estimate counts against it.
     upper, clash = best.upper, jnp.array(False)
     for check in (subset, pilot):
-        floor = check.value * (check.lower / jnp.maximum(check.value, 1e-37)) ** 2
+        floor = (
+            check.value
+            * (check.lower / jnp.maximum(check.value, 1e-37)) ** _CHECK_WIDENING
+        )
         upper = jnp.where(floor > best.upper, jnp.maximum(upper, check.upper), upper)
         clash |= floor > best.upper
     met = upper - best.lower <= 2 * rtol * best.value
-    trouble = (
-        best.trouble
-        | flag(clash, Trouble.DISAGREEMENT)
-        | flag(~met, Trouble.TOLERANCE_NOT_MET)
+    status = (
+        best.status
+        | flag(clash, EstimateStatus.DISAGREEMENT)
+        | flag(~met, EstimateStatus.TOLERANCE_NOT_MET)
     )
-    return best._replace(upper=upper, calls=spent + final.calls, trouble=trouble)
+    return best._replace(upper=upper, calls=spent + final.calls, status=status)

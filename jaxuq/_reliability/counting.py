@@ -1,12 +1,13 @@
 """A failure probability as the share of samples that fail."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, UInt32
 
 from .._sampling.binomial import proportion
 from .._sampling.devices import Job
@@ -14,13 +15,20 @@ from .._sampling.loop import Chunk, Loop, Summary, counted
 from .._sampling.stages import tuned_jit
 from .._sampling.tallies import Count
 from .estimate import Estimate
-from .limit_state import Trouble, flag
+from .limit_state import EstimateStatus, flag
 
 # Above this many thresholds, a binary search beats comparing with each.
 _MOST_COMPARED = 64
 
 
-def _count_together(*masks: Array) -> Array:
+class Limits(NamedTuple):
+    """Failure is y < below or y >= above. Each is an array of thresholds, or None."""
+
+    below: Any
+    above: Any
+
+
+def _count_together(*masks: Bool[Array, "... chunk"]) -> UInt32[Array, "masks ..."]:
     """Count up to four masks along their last axis, in one pass.
 
     XLA would evaluate the model again for each separate count. So each mask gets a byte
@@ -34,7 +42,12 @@ def _count_together(*masks: Array) -> Array:
     return jnp.stack([(sums >> s & 255).sum(-1, dtype=jnp.uint32) for s in shifts])
 
 
-def _count_sorted(y: Array, masks: Array, limits: Array, above: bool) -> Array:
+def _count_sorted(
+    y: Float[Array, " chunk"],
+    masks: Bool[Array, "masks chunk"],
+    limits: Float[Array, " k"],
+    above: bool,
+) -> UInt32[Array, "masks k"]:
     """Count y >= limit, or y < limit, under each mask, for one output."""
     order = jnp.argsort(limits)
     rank = jnp.searchsorted(limits[order], y, side="right")
@@ -44,11 +57,15 @@ def _count_sorted(y: Array, masks: Array, limits: Array, above: bool) -> Array:
     return jnp.zeros_like(counts).at[:, order].set(counts)
 
 
-def _count(y: Array, valid: Array, outside: Array, limits: dict[bool, Array]) -> Array:
+def _count(
+    y: Float[Array, "outputs chunk"],
+    valid: Bool[Array, " chunk"],
+    outside: Bool[Array, "*chunk"],
+    limits: dict[bool, Float[Array, "k outputs"]],
+) -> UInt32[Array, "4 k outputs"]:
     """Count failures, those of them that are outside, NaNs, and all points outside.
 
-    y has shape (outputs, chunk). `limits` maps "is an upper limit" to thresholds of
-    shape (k, outputs). The counts have shape (4, k, outputs).
+    `limits` maps "is an upper limit" to the thresholds.
     """
     nan, outside = valid & jnp.isnan(y), valid & outside
     if len(next(iter(limits.values()))) <= _MOST_COMPARED:
@@ -111,31 +128,31 @@ def count_failures(
         return Summary(Count.of(counts), None)
 
     counts = loop.run(summarise).by_replicate.value
-    sure, sure_outside, unsure, outside = jnp.moveaxis(counts, 1, 0)
+    hits, hits_outside, nans, outside = jnp.moveaxis(counts, 1, 0)
     errors, (lower, upper) = proportion(
-        jnp.stack([sure, sure + unsure], axis=1), loop.method.sizes, confidence
+        jnp.stack([hits, hits + nans], axis=1), loop.method.sizes, confidence
     )
     n = float(loop.method.n)
     # A traced threshold could not be checked, and must not read as "never fails".
     valid = jnp.array(True) if below is None or above is None else below <= above
     for limit in jax.tree.leaves(limits):
         valid &= ~jnp.isnan(limit)
-    poison = lax.stop_gradient(jnp.where(valid, 0, jnp.nan))
+    invalid = lax.stop_gradient(jnp.where(valid, 0, jnp.nan))
     return Estimate(
-        value=(sure + unsure).sum(0) / n + poison,
-        std_error=errors[1] + poison,
-        interval=(lower[0] + poison, upper[1] + poison),
-        nan_count=unsure.sum(0),
+        value=(hits + nans).sum(0) / n + invalid,
+        std_error=errors[1] + invalid,
+        interval=(lower[0] + invalid, upper[1] + invalid),
+        nan_count=nans.sum(0),
         outside_share=outside.sum(0).ravel()[0] / n if loop.has_region else None,
         outside_failure_share=(
-            sure_outside.sum(0) / jnp.maximum(sure.sum(0), 1)
+            hits_outside.sum(0) / jnp.maximum(hits.sum(0), 1)
             if loop.has_region
             else None
         ),
         below=below,
         above=above,
-        status=flag(unsure.sum(0) > 0, Trouble.NAN)
-        | flag((sure + unsure).sum(0) == 0, Trouble.NO_FAILURES),
+        status=flag(nans.sum(0) > 0, EstimateStatus.NAN)
+        | flag((hits + nans).sum(0) == 0, EstimateStatus.NO_FAILURES),
         _fixed_calls=loop.method.n,
         _searched_calls=None,
         confidence=confidence,

@@ -5,62 +5,92 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, PRNGKeyArray, Scalar
 
+from .._numerics.golden import GOLDEN
 from .._sampling.monte_carlo import normal_scores
-from .limit_state import REACH, Margin, with_slopes
+from .limit_state import MOST_SCORE, Margin, with_gradients
 
+# The constants below were chosen by judgement. Lengths are in standard deviations.
 STARTS = 16
 _STEPS = 60
-_SCOUTS = 32
+# The points of inflated variance that are drawn for each start that one may replace.
+_WIDE_POINTS = 32
+# The shares of a full step that the line search tries.
 _FRACTIONS = (1.0, 0.5, 0.2, 0.05, 0.01)
+# A search has reached the boundary within this gap, and converged below this step.
+_MOST_GAP = 0.05
+_MOST_LAST_STEP = 1e-2
+# Design points are one if their normals have this cosine, which is within 6 degrees.
+_SAME_DIRECTION = 0.995
+# Points that hold over _LEAST_SHARE of the probability split _EVEN_SHARE more evenly.
+_LEAST_SHARE = 1e-5
+_EVEN_SHARE = 0.2
+
+
+class _Search(NamedTuple):
+    """The searches, all of which step together."""
+
+    z: Float[Array, "d starts"]
+    normal: Float[Array, "d starts"]
+    slope: Float[Array, " starts"]
+    gap: Float[Array, " starts"]  # To the linearised boundary.
+    miss: Float[Array, " starts"]  # The length of the next step, or NaN if lost.
+    steps: Scalar
 
 
 class DesignPoints(NamedTuple):
     """The end of each search, nearest the origin first. Only `distinct` ones count."""
 
-    points: Array  # Of shape (d, starts).
-    directions: Array  # Unit normals that point into the failure region.
-    distances: Array  # Negative if the origin fails.
-    slopes: Array  # The length of the margin's gradient.
-    converged: Array
-    distinct: Array
-    calls: Array
+    points: Float[Array, "d starts"]
+    directions: Float[Array, "d starts"]  # Unit normals into the failure region.
+    distances: Float[Array, " starts"]  # Negative if the origin fails.
+    slopes: Float[Array, " starts"]  # The length of the margin's gradient.
+    converged: Bool[Array, " starts"]
+    distinct: Bool[Array, " starts"]
+    calls: Scalar
 
     @property
-    def shares(self) -> Array:
+    def shares(self) -> Float[Array, " starts"]:
         """How to split samples between the points: by probability, with a floor."""
-        tails = jax.scipy.stats.norm.logsf(jnp.clip(self.distances, 0, REACH))
+        tails = jax.scipy.stats.norm.logsf(jnp.clip(self.distances, 0, MOST_SCORE))
         shares = jax.nn.softmax(tails, where=self.distinct)
-        shares = jnp.where(shares > 1e-5, shares + 0.2 / self.distinct.sum(), 0)
+        shares = jnp.where(
+            shares > _LEAST_SHARE, shares + _EVEN_SHARE / self.distinct.sum(), 0
+        )
         return shares / shares.sum()
 
 
-def _with_scouts(margin: Margin, first: Array, key: Array) -> Array:
+def _with_wide_starts(
+    margin: Margin, first: Float[Array, "d starts"], key: PRNGKeyArray
+) -> Float[Array, "d starts"]:
     """Replace half of the starts by failures from a wide sample, if it has any.
 
     A failure mode that is steep, or only in other units, is invisible from safe points.
     """
     (d, starts), count = first.shape, first.shape[1] // 2
-    scales = 1.5 + 2.5 * (jnp.arange(_SCOUTS * count) * 0.6180339887 % 1)
-    wide = jnp.clip(scales * normal_scores(key, d, len(scales)), -REACH, REACH)
+    scales = 1.5 + 2.5 * (jnp.arange(_WIDE_POINTS * count) * GOLDEN % 1)
+    wide = jnp.clip(
+        scales * normal_scores(key, d, len(scales)), -MOST_SCORE, MOST_SCORE
+    )
     values = lax.stop_gradient(margin(jnp.hstack([first[:, :1], wide])))
     other_side = (values[1:] < 0) != (values[0] < 0)
     rows = jnp.nonzero(other_side, size=count)[0]
-    scouts = jnp.where(
+    failures = jnp.where(
         jnp.arange(count) < other_side.sum(), wide[:, rows], first[:, -count:]
     )
-    return jnp.hstack([first[:, : starts - count], scouts])
+    return jnp.hstack([first[:, : starts - count], failures])
 
 
 def find_design_points(
-    margin: Margin, dimension: int, starts: int, key: Array
+    margin: Margin, dimension: int, starts: int, key: PRNGKeyArray
 ) -> DesignPoints:
     """Minimise |z| on the boundary, by Hasofer-Lind steps with a line search.
 
     One search starts at the origin, and the others at failures or in opposite pairs. If
     none reaches the boundary, their directions are still returned, all as distinct.
     """
-    both = with_slopes(margin)
+    both = with_gradients(margin)
     tolerance = 30 * float(jnp.finfo(float).eps) ** 0.5
     pairs = jax.random.normal(key, (dimension, starts // 2))
     pairs *= jnp.linspace(4.5, 1.5, starts // 2) / jnp.linalg.norm(pairs, axis=0)
@@ -68,13 +98,13 @@ def find_design_points(
     first = jnp.hstack([jnp.zeros((dimension, 1)), opposite])[:, :starts]
 
     if starts > 3:
-        first = _with_scouts(margin, first, jax.random.fold_in(key, 1))
+        first = _with_wide_starts(margin, first, jax.random.fold_in(key, 1))
 
     def norm(v: Array) -> Array:
         return jnp.linalg.norm(v, axis=0)
 
-    def step(state: tuple) -> tuple:
-        z, *_, count = state
+    def step(state: _Search) -> _Search:
+        z = state.z
         value, gradient = both(z)
         slope = norm(gradient)
         normal, gap = -gradient / slope, value / slope
@@ -87,19 +117,20 @@ def find_design_points(
             norm(trials) ** 2 / 2 + penalty * jnp.abs(values), nan=jnp.inf
         )
         best = jnp.take_along_axis(trials, jnp.argmin(merit, 0)[None, None], 1)[:, 0]
-        miss = jnp.where(norm(z) < 2 * REACH, norm(move), jnp.nan)
+        miss = jnp.where(norm(z) < 2 * MOST_SCORE, norm(move), jnp.nan)
         # A finished or lost search stays where its normal was taken.
-        return jnp.where(miss > tolerance, best, z), normal, slope, gap, miss, count + 1
+        z = jnp.where(miss > tolerance, best, z)
+        return _Search(z, normal, slope, gap, miss, state.steps + 1)
 
     blank = jnp.ones(starts)
     z, normal, slope, gap, miss, count = lax.while_loop(
-        lambda s: jnp.any(s[4] > tolerance) & (s[5] < _STEPS),
+        lambda s: jnp.any(s.miss > tolerance) & (s.steps < _STEPS),
         step,
-        (first, first, blank, blank, blank, jnp.int32(0)),
+        _Search(first, first, blank, blank, blank, jnp.int32(0)),
     )
     # At a corner of the boundary a search cannot settle, but its end is still of use.
-    reached = (jnp.abs(gap) < 0.05) & jnp.isfinite(miss)
-    converged = miss < max(1e-2, tolerance)
+    reached = (jnp.abs(gap) < _MOST_GAP) & jnp.isfinite(miss)
+    converged = miss < max(_MOST_LAST_STEP, tolerance)
     fallback = jnp.where(norm(first) > 0, first, 1)
     radial = reached & ~converged & (norm(z) > 0) & (jnp.sum(normal * z, 0) > 0)
     normal = jnp.where(
@@ -114,9 +145,9 @@ def find_design_points(
         distance[rank],
         (reached | ~reached.any())[rank],
     )
-    repeats = jnp.tril(normal.T @ normal > 0.995, -1).any(axis=1)
+    repeats = jnp.tril(normal.T @ normal > _SAME_DIRECTION, -1).any(axis=1)
     calls = count * starts * (1 + len(_FRACTIONS)) + (starts > 3) * (
-        _SCOUTS * (starts // 2) + 1
+        _WIDE_POINTS * (starts // 2) + 1
     )
     return DesignPoints(
         normal * distance,

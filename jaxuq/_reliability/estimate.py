@@ -5,27 +5,28 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, Scalar
 
 from .._errors import is_traced, known
-from .limit_state import Trouble
+from .limit_state import EstimateStatus
 
 PROBLEMS = {
-    Trouble.NAN: "The model gave NaN at some points. They count as failures, and the "
+    EstimateStatus.NAN: "The model gave NaN at some points. They count as failures, and the "
     "interval spans both readings.",
-    Trouble.NO_FAILURES: "No failure was found, so only the upper bound is informative.",
-    Trouble.TOLERANCE_NOT_MET: "The tolerance was not met. Raise max_calls or rtol.",
-    Trouble.NO_DESIGN_POINT: "The search for the design point did not converge: the "
+    EstimateStatus.NO_FAILURES: "No failure was found, so only the upper bound is informative.",
+    EstimateStatus.TOLERANCE_NOT_MET: "The tolerance was not met. Raise max_calls or rtol.",
+    EstimateStatus.NO_DESIGN_POINT: "The search for the design point did not converge: the "
     "boundary has a corner, is flat, or does not exist. Use Adaptive.",
-    Trouble.UNEVEN_WEIGHTS: "A few samples carry most of the estimate, so its interval is "
+    EstimateStatus.UNEVEN_WEIGHTS: "A few samples carry most of the estimate, so its interval is "
     "unreliable. Raise n, or use Adaptive.",
-    Trouble.DISAGREEMENT: "Two estimators disagree, so a failure region may be poorly "
+    EstimateStatus.DISAGREEMENT: "Two estimators disagree, so a failure region may be poorly "
     "sampled. The interval covers both. Raise max_calls.",
-    Trouble.NO_ERROR_ESTIMATE: "This is an approximation with no estimate of its error.",
-    Trouble.NO_CURVATURE: "The boundary is not close to a paraboloid at the design point: "
+    EstimateStatus.NO_ERROR_ESTIMATE: "This is an approximation with no estimate of its error.",
+    EstimateStatus.NO_CURVATURE: "The boundary is not close to a paraboloid at the design point: "
     "it has a corner or a sharp curve. The value may be far off. Use Adaptive.",
 }
 # These describe an answer that is sound as far as it goes, and need no warning.
-HARMLESS = Trouble.NO_FAILURES | Trouble.NO_ERROR_ESTIMATE
+HARMLESS = EstimateStatus.NO_FAILURES | EstimateStatus.NO_ERROR_ESTIMATE
 
 
 class Estimate(eqx.Module):
@@ -44,24 +45,24 @@ class Estimate(eqx.Module):
             surrogate was fitted, or None for any other model.
         outside_failure_share: The same share among the failures. Near 1, the answer
             rests on extrapolation.
-        status: 0, or a sum of flags that `problems` puts in words.
+        status: 0, or a sum of `EstimateStatus` flags, which `problems` puts in words.
         below, above: The limits that were asked for, or None.
         confidence: The level of the interval.
     """
 
-    value: Array
-    std_error: Array
-    interval: tuple[Array, Array]
-    nan_count: Array
-    outside_share: Array | None
-    outside_failure_share: Array | None
-    status: Array
-    below: Array | None
-    above: Array | None
+    value: Float[Array, "*events"]
+    std_error: Float[Array, "*events"]
+    interval: tuple[Float[Array, "*events"], Float[Array, "*events"]]
+    nan_count: Float[Array, "*events"]
+    outside_share: Scalar | None
+    outside_failure_share: Float[Array, "*events"] | None
+    status: Int[Array, "*events"]
+    below: Float[Array, "..."] | None
+    above: Float[Array, "..."] | None
     confidence: float = eqx.field(static=True)
     # A count fixed beforehand stays a Python integer, which is exact in any precision.
     _fixed_calls: int = eqx.field(static=True, repr=False)
-    _searched_calls: Array | None = eqx.field(repr=False)
+    _searched_calls: Scalar | None = eqx.field(repr=False)
 
     @property
     def model_calls(self) -> Any:
@@ -74,14 +75,16 @@ class Estimate(eqx.Module):
         return int(calls) + self._fixed_calls
 
     @property
-    def converged(self) -> Array:
+    def converged(self) -> Bool[Array, "*events"]:
         """Whether the method did all that was asked of it."""
         return self.status & (~HARMLESS).value == 0
 
     @property
     def problems(self) -> tuple[str, ...]:
         """What the method could not do for any threshold or output, with the fix."""
-        found = Trouble(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None)))
+        found = EstimateStatus(
+            int(np.bitwise_or.reduce(np.asarray(self.status), axis=None))
+        )
         return tuple(PROBLEMS[problem] for problem in found)
 
     def __str__(self) -> str:

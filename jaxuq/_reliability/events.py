@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int, PRNGKeyArray, Scalar
 
 from .._errors import require
 from .._inputs.transform import Transform
@@ -16,27 +17,41 @@ from .._sampling.loop import Model, call_model, undifferentiable
 from .._sampling.sobol import Sobol
 from .._sampling.stages import outermost
 from .adaptive import Adaptive, branch
-from .counting import event_shape
+from .counting import Limits, event_shape
 from .estimate import Estimate
-from .limit_state import LimitState, Outcome, RareEventMethod, Trouble
-from .line_sampling import LineSampling, differentiable
+from .limit_state import EstimateStatus, Estimator, LimitState, Outcome, flag
+from .line_sampling import with_derivative
 
 MOST_EVENTS = 1000
-# By default, a count of fewer failures than this gives way to a search.
+# By default, a count of fewer failures than this gives way to a search. Its binomial 95%
+# interval would be wider than ±10%.
 _FEW_FAILURES = 400
+# The most probabilities that are searched for by default, and how. Chosen by judgement.
 _MOST_REFINED = 64
 _REFINEMENT = Adaptive(0.004, 2**22)
+# A search is rejected if its interval lies below this share of the count's lower end.
+# Chosen by judgement.
+_LEAST_AGREEMENT = 0.5
+# The points that measure the share beyond a surrogate's region. Chosen by judgement.
+_OUTSIDE_POINTS = 1024
+
+
+class _Events(NamedTuple):
+    """The limits and the output of each event, all in the shape of the result."""
+
+    below: Float[Array, "*events"] | None
+    above: Float[Array, "*events"] | None
+    output: Int[Array, "*events"]
 
 
 @eqx.filter_jit
-def _events(
-    model: Model, inputs: Transform, below: Any, above: Any
-) -> tuple[Any, Any, Array]:
-    """The limits and the output index of each event, all in the shape of the result."""
+def _events(model: Model, inputs: Transform, below: Any, above: Any) -> _Events:
     output = jax.eval_shape(partial(call_model, model), jnp.zeros(len(inputs))).shape
     shape = event_shape(output, below, above)
     index = jnp.arange(output[0]) if output else jnp.array(0)
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), (below, above, index))
+    return jax.tree.map(
+        lambda x: jnp.broadcast_to(x, shape), _Events(below, above, index)
+    )
 
 
 def _for_each(
@@ -64,22 +79,22 @@ def _gather(
     outcome: Outcome,
     below: Any,
     above: Any,
-    outside: Array | None,
+    outside: Scalar | None,
     calls: int,
     confidence: float,
 ) -> Estimate:
     # A traced threshold could not be checked, and must not read as "always fails".
-    poison = sum(
+    invalid = sum(
         jnp.where(jnp.isnan(t), jnp.nan, 0) for t in jax.tree.leaves((below, above))
     )
     return Estimate(
-        outcome.value + poison,
-        outcome.std_error + poison,
-        (outcome.lower + poison, outcome.upper + poison),
+        outcome.value + invalid,
+        outcome.std_error + invalid,
+        (outcome.lower + invalid, outcome.upper + invalid),
         outcome.nan_count,
         outside,
         None if outside is None else outcome.outside,
-        outcome.trouble,
+        outcome.status,
         below,
         above,
         confidence,
@@ -89,40 +104,60 @@ def _gather(
 
 
 @eqx.filter_jit
-def _outside_share(model: Any, inputs: Transform, key: Array) -> Array:
-    x = lax.stop_gradient(inputs).sampled(Sobol(1024).scores(len(inputs), key=key))
+def _outside_share(model: Any, inputs: Transform, key: PRNGKeyArray) -> Scalar:
+    x = lax.stop_gradient(inputs).sampled(
+        Sobol(_OUTSIDE_POINTS).scores(len(inputs), key=key)
+    )
     return jax.vmap(model.outside)(x).mean(dtype=float)
 
 
+def _completed(outcome: Outcome, method: Estimator) -> Outcome:
+    """Check what an estimator returned, and fill in its defaults."""
+    name = f"{type(method).__name__}.estimate"
+    require(
+        isinstance(outcome, Outcome),
+        f"{name} must return an Outcome, got {type(outcome).__name__}.",
+    )
+    for field, value in outcome._asdict().items():
+        number = eqx.is_array_like(value) and np.ndim(value) == 0
+        if not number and not (field == "status" and value is None):
+            raise ValueError(f"{name} must give one number as {field}, got {value!r}.")
+    if outcome.status is None:
+        status = flag(outcome.nan_count > 0, EstimateStatus.NAN)
+        status |= flag(outcome.value == 0, EstimateStatus.NO_FAILURES)
+        outcome = outcome._replace(status=status)
+    return Outcome.of(*outcome)
+
+
 def search(
-    method: RareEventMethod,
+    method: Estimator,
     model: Model,
     inputs: Transform,
-    limits: tuple[Any, Any],
-    key: Array,
+    limits: Limits,
+    key: PRNGKeyArray,
     confidence: float,
 ) -> Estimate:
     """Estimate each probability on its own."""
     events = _events(model, inputs, *limits)
     require(
-        events[2].size <= MOST_EVENTS,
+        events.output.size <= MOST_EVENTS,
         f"{type(method).__name__} treats each threshold and output on its own, at most "
-        f"{MOST_EVENTS}; got {events[2].size:,}. Sobol counts many in one pass.",
+        f"{MOST_EVENTS}; got {events.output.size:,}. Sobol counts many in one pass.",
     )
 
     def one(*event: Any) -> Outcome:
         limit = LimitState(model, inputs, *event)
-        if not (outermost() or isinstance(method, LineSampling | Adaptive)):
+        if not (outermost() or method.differentiable):
             undifferentiable(
-                limit.differentiable_margin()(jnp.zeros((len(inputs), 1))),
+                limit._differentiable_margin()(jnp.zeros((len(inputs), 1))),
                 f"{type(method).__name__} gives no gradient. Use LineSampling or method=None, "
                 "or stop the gradient of the arguments with jax.lax.stop_gradient.",
             )
-        return method._estimate(limit, key, confidence)
+        return _completed(method.estimate(limit, key, confidence), method)
 
     outside = _outside_share(model, inputs, key) if hasattr(model, "outside") else None
     return _gather(
-        _for_each(one, events, events[2].shape), *limits, outside, 0, confidence
+        _for_each(one, events, events.output.shape), *limits, outside, 0, confidence
     )
 
 
@@ -130,8 +165,8 @@ def refine(
     counted: Estimate,
     model: Model,
     inputs: Transform,
-    limits: tuple[Any, Any],
-    key: Array,
+    limits: Limits,
+    key: PRNGKeyArray,
 ) -> Estimate:
     """Search again wherever a count saw too few failures, and add the derivative."""
     n, shape, confidence = counted.model_calls, counted.value.shape, counted.confidence
@@ -161,10 +196,10 @@ def refine(
             )
             # The user asked for no tolerance, and a search may not overrule a count.
             found = found._replace(
-                trouble=found.trouble & (~Trouble.TOLERANCE_NOT_MET).value
+                status=found.status & (~EstimateStatus.TOLERANCE_NOT_MET).value
             )
             better = found.upper - found.lower < plain.upper - plain.lower
-            better &= found.upper >= plain.lower / 2
+            better &= found.upper >= plain.lower * _LEAST_AGREEMENT
             best = jax.tree.map(lambda a, b: jnp.where(better, a, b), found, plain)
             return best._replace(calls=found.calls)
 
@@ -173,7 +208,7 @@ def refine(
             if searching
             else plain
         )
-        return outcome if outermost() else differentiable(limit, outcome, key)
+        return outcome if outermost() else with_derivative(limit, outcome, key)
 
     outcome = _for_each(one, (plain, *_events(model, inputs, *limits)), shape)
     return _gather(outcome, *limits, counted.outside_share, n, confidence)

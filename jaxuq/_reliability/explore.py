@@ -5,17 +5,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PRNGKeyArray, Scalar
 
+from .._numerics.golden import GOLDEN
 from .._sampling.monte_carlo import normal_scores
 from .._sampling.stages import tuned_jit
-from .limit_state import REACH, LimitState, Outcome, fails
+from .limit_state import MOST_SCORE, LimitState, Outcome, fails
 from .mixture import Mixture, fit_mixture
-from .subset import CHAIN, MOST_LEVELS, Population, descend, walk
+from .subset import CHAIN, MOST_LEVELS, Population, markov_chains, subset_simulation
 
-_WALK = 48
+# All chosen by judgement: the length of each Markov chain, the number of refits of the
+# mixture, the share of each fit that the first failures keep, and the cap on one weight.
+_CHAIN_STEPS = 48
 _FITS = 5
+_SEED_SHARE = 0.15
+_MOST_WEIGHT = 0.02
 # The most calls that an exploration makes, in multiples of its size.
-COST = MOST_LEVELS + 2 + _WALK / 16 + _FITS / 2
+COST = MOST_LEVELS + 2 + _CHAIN_STEPS / 16 + _FITS / 2
 
 
 class Exploration(NamedTuple):
@@ -23,36 +29,39 @@ class Exploration(NamedTuple):
 
     mixture: Mixture
     subset: Outcome
-    calls: Array
+    calls: Scalar
 
 
 @tuned_jit
-def explore(limit: LimitState, key: Array, size: int, confidence: float) -> Exploration:
+def explore(
+    limit: LimitState, key: PRNGKeyArray, size: int, confidence: float
+) -> Exploration:
     """Search in two independent ways, with `size` points at a time.
 
     Subset simulation follows the margin downhill, and so can be led away from a region
     that the margin gives no hint of. Sampling with inflated variances ignores the margin's
     slope. If neither meets a failure, the mixture is the standard normal.
     """
-    margin, d = limit.margin(), limit.dimension
+    margin, d = limit._margin(), limit.dimension
     keys = jax.random.split(key, 4)
     n = size // CHAIN * CHAIN
-    subset, deep = descend(limit, keys[0], n, MOST_LEVELS, confidence)
+    subset, deep = subset_simulation(limit, keys[0], n, MOST_LEVELS, confidence)
     deep = deep.select(jnp.arange(n - size // 4, n))
 
-    scales = 1.3 + 2.7 * (jnp.arange(2 * size) * 0.6180339887 % 1)
+    scales = 1.3 + 2.7 * (jnp.arange(2 * size) * GOLDEN % 1)
     wide = Population.at(
-        margin, jnp.clip(scales * normal_scores(keys[1], d, 2 * size), -REACH, REACH)
+        margin,
+        jnp.clip(scales * normal_scores(keys[1], d, 2 * size), -MOST_SCORE, MOST_SCORE),
     )
     wide = wide.select(jnp.nonzero(wide.values < 0, size=size // 16)[0])
     # Let these failures sink to the likeliest part of whichever region they are in.
     below_zero = jnp.asarray(-jnp.finfo(float).tiny)
-    chains, _ = walk(
-        margin, wide, below_zero, jnp.full(size // 16, 0.3), _WALK, keys[2]
+    chains, _ = markov_chains(
+        margin, wide, below_zero, jnp.full(size // 16, 0.3), _CHAIN_STEPS, keys[2]
     )
     late = jax.tree.map(lambda x: jnp.hstack(list(x[-10::3])), chains)
 
-    scouts = jnp.hstack([deep.z, late.z])
+    seeds = jnp.hstack([deep.z, late.z])
     shares = jnp.concatenate(
         [(p.values < 0) / jnp.maximum(jnp.sum(p.values < 0), 1) for p in (deep, late)]
     )
@@ -61,17 +70,17 @@ def explore(limit: LimitState, key: Array, size: int, confidence: float) -> Expl
     shares /= shares.sum()
 
     def refit(
-        state: tuple[Array, Array], key: Array
+        state: tuple[Array, Array], key: PRNGKeyArray
     ) -> tuple[tuple[Array, Array], Mixture]:
         # The weights of a trial sample show how the probability splits between regions.
-        # The scouts keep a share, so that no region is dropped.
+        # The first failures keep a share, so that no region is dropped.
         z, weights = state
         mixture = fit_mixture(
-            jnp.hstack([scouts, z]), jnp.r_[0.15 * shares, weights]
-        ).guarded()
+            jnp.hstack([seeds, z]), jnp.r_[_SEED_SHARE * shares, weights]
+        ).with_wide_twins()
         z, weights = mixture.sample(normal_scores(key, d + 1, size // 2))
         weights = jnp.where(fails(margin(z)), weights, 0)
-        weights = jnp.minimum(weights / jnp.maximum(weights.sum(), 1e-37), 0.02)
+        weights = jnp.minimum(weights / jnp.maximum(weights.sum(), 1e-37), _MOST_WEIGHT)
         return (z, weights), mixture.reweighted(z, weights)
 
     start = (jnp.zeros((d, size // 2)), jnp.zeros(size // 2))
@@ -79,5 +88,5 @@ def explore(limit: LimitState, key: Array, size: int, confidence: float) -> Expl
     mixture = jax.tree.map(
         lambda a, b: jnp.where(any_failure, a[-1], b), mixtures, Mixture.plain(d)
     )
-    calls = subset.calls + 2 * size + size // 16 * _WALK + size // 2 * _FITS
+    calls = subset.calls + 2 * size + size // 16 * _CHAIN_STEPS + size // 2 * _FITS
     return Exploration(mixture, subset, calls)

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 
 from .._errors import as_confidence, as_real, known, require, warn
 from .._inputs.inputs import Inputs
@@ -12,15 +12,15 @@ from .._sampling.bits import require_key
 from .._sampling.devices import on_devices
 from .._sampling.loop import Model, prepare, require_model
 from .._sampling.sampler import Sampler
-from .counting import count_failures
+from .counting import Limits, count_failures
 from .estimate import HARMLESS, PROBLEMS, Estimate
 from .events import refine, search
-from .limit_state import RareEventMethod, Trouble
+from .limit_state import EstimateStatus, Estimator
 
 MOST_THRESHOLDS = 100_000
 
 
-def thresholds(below: ArrayLike | None, above: ArrayLike | None) -> tuple[Any, Any]:
+def thresholds(below: ArrayLike | None, above: ArrayLike | None) -> Limits:
     """The checked limits of the failure region, as arrays or None."""
     require(
         below is not None or above is not None,
@@ -52,7 +52,7 @@ def thresholds(below: ArrayLike | None, above: ArrayLike | None) -> tuple[Any, A
             "below must not exceed above, or every output fails. Failure is y < below "
             "or y >= above; swap them if they are reversed.",
         )
-    return low, high
+    return Limits(low, high)
 
 
 def failure_probability(
@@ -61,9 +61,9 @@ def failure_probability(
     *,
     below: ArrayLike | None = None,
     above: ArrayLike | None = None,
-    method: Sampler | RareEventMethod | None = None,
+    method: Sampler | Estimator | None = None,
     confidence: float = 0.95,
-    key: Array,
+    key: PRNGKeyArray,
 ) -> Estimate:
     """The probability that `model(x) < below` or `model(x) >= above`.
 
@@ -77,9 +77,9 @@ def failure_probability(
         below, above: One or both limits. Arrays give many probabilities from one pass,
             and broadcast against the model's output.
         method: `MonteCarlo`, `LatinHypercube`, `Sobol`, `Form`, `LineSampling`,
-            `ImportanceSampling`, `SubsetSimulation` or `Adaptive`. The default counts
-            2^20 Sobol points; for up to 64 probabilities, it then turns to `Adaptive`
-            for any with under 400 failures.
+            `ImportanceSampling`, `SubsetSimulation`, `Adaptive`, or your own `Sampler`
+            or `Estimator`. The default counts 2^20 Sobol points; for up to 64
+            probabilities, it then turns to `Adaptive` for any with under 400 failures.
         confidence: The level of the interval.
         key: A JAX random key.
 
@@ -91,7 +91,7 @@ def failure_probability(
         0.079
     """
     limits, confidence = thresholds(below, above), as_confidence(confidence)
-    if isinstance(method, RareEventMethod):
+    if isinstance(method, Estimator):
         require_model(model, inputs)
         require_key(key)
         result = search(method, model, inputs.transform, limits, key, confidence)
@@ -107,11 +107,11 @@ def failure_probability(
         )
     if (status := known(result.status)) is not None:
         for problem in (
-            Trouble(int(np.bitwise_or.reduce(status, axis=None))) & ~HARMLESS
+            EstimateStatus(int(np.bitwise_or.reduce(status, axis=None))) & ~HARMLESS
         ):
             where = ""
             if (
-                problem is Trouble.NAN
+                problem is EstimateStatus.NAN
                 and (count := known(result.nan_count)) is not None
             ):
                 where = f"{count.max():,.0f} of {np.max(result.model_calls):,.0f}"

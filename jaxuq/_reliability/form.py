@@ -7,16 +7,23 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
+from jaxtyping import Float, PRNGKeyArray, Scalar
 
 from .._errors import as_count
 from .._sampling.stages import tuned_jit
 from .design_points import STARTS, find_design_points
-from .limit_state import LimitState, Outcome, RareEventMethod, Trouble, flag
+from .limit_state import EstimateStatus, Estimator, LimitState, Outcome, flag
 
+# The paraboloid is doubted if it multiplies a probability by more than _MOST_FACTOR, or if
+# its mean miss at _PROBES points changes the log probability by more than _MOST_MISFIT. A
+# design point is warned of if it holds _LEAST_SHARE of the total. All chosen by judgement.
 _PROBES = 16
+_MOST_FACTOR = 30
+_MOST_MISFIT = 0.3
+_LEAST_SHARE = 0.01
 
 
-class Form(RareEventMethod):
+class Form(Estimator):
     """The probability beyond a plane or a paraboloid at each design point.
 
     It takes a few hundred model calls, and is good when the boundary is smooth and
@@ -36,11 +43,15 @@ class Form(RareEventMethod):
         self.starts = as_count(starts, "starts", most=256)
         self.second_order = bool(second_order)
 
-    def _estimate(self, limit: LimitState, key: Array, confidence: float) -> Outcome:
+    def estimate(
+        self, limit: LimitState, key: PRNGKeyArray, confidence: float
+    ) -> Outcome:
         return _form(self, limit, key)
 
 
-def _both_fail(distances: Array, correlation: Array) -> Array:
+def _joint_probability(
+    distances: Float[Array, " k"], correlation: Float[Array, "k k"]
+) -> Float[Array, "k k"]:
     """The probability beyond each pair of planes, by Plackett's identity."""
     nodes, weights = np.polynomial.legendre.leggauss(24)
     a, b = distances[:, None, None], distances[:, None]
@@ -52,8 +63,8 @@ def _both_fail(distances: Array, correlation: Array) -> Array:
 
 
 @tuned_jit
-def _form(method: Form, limit: LimitState, key: Array) -> Outcome:
-    margin, d = limit.differentiable_margin(), limit.dimension
+def _form(method: Form, limit: LimitState, key: PRNGKeyArray) -> Outcome:
+    margin, d = limit._differentiable_margin(), limit.dimension
     found = find_design_points(margin, d, method.starts, key)
     # If the origin fails, it is the safe region that lies beyond the design points.
     inverted = found.distances[0] < 0
@@ -66,8 +77,8 @@ def _form(method: Form, limit: LimitState, key: Array) -> Outcome:
         scores = jax.random.normal(jax.random.fold_in(key, 1), (d, _PROBES // 2))
 
         def correction(
-            point: Array, normal: Array, ratio: Array
-        ) -> tuple[Array, Array]:
+            point: Float[Array, " d"], normal: Float[Array, " d"], ratio: Scalar
+        ) -> tuple[Scalar, Scalar]:
             across = jnp.eye(d) - jnp.outer(normal, normal)
             curvature = across @ lax.stop_gradient(hessian(point)) @ across
             root = jnp.linalg.cholesky(jnp.eye(d) + ratio * curvature)
@@ -86,19 +97,19 @@ def _form(method: Form, limit: LimitState, key: Array) -> Outcome:
         factor, misfit = jax.vmap(correction)(
             found.points.T, found.directions.T, ratios
         )
-    curved = jnp.isfinite(factor) & (factor < 30)
+    curved = jnp.isfinite(factor) & (factor < _MOST_FACTOR)
     factor = jnp.where(counts, jnp.where(curved, factor, 1), 0)
-    shared = _both_fail(distances, found.directions.T @ found.directions)
+    shared = _joint_probability(distances, found.directions.T @ found.directions)
     shared = jnp.tril(shared * jnp.minimum(factor[:, None], factor), -1).max(axis=1)
     each = jnp.maximum(ndtr(-distances) * factor - shared, 0)
     value = jnp.minimum(each.sum(), 1)
     value = jnp.where(counts.any(), jnp.where(inverted, 1 - value, value), jnp.nan)
-    doubtful = ~(curved & (misfit < 0.3)) & (each > 0.01 * each.sum())
-    trouble = (
-        Trouble.NO_ERROR_ESTIMATE.value
-        | flag(~counts[0], Trouble.NO_DESIGN_POINT)
-        | flag(doubtful.any(), Trouble.NO_CURVATURE)
+    doubtful = ~(curved & (misfit < _MOST_MISFIT)) & (each > _LEAST_SHARE * each.sum())
+    status = (
+        EstimateStatus.NO_ERROR_ESTIMATE.value
+        | flag(~counts[0], EstimateStatus.NO_DESIGN_POINT)
+        | flag(doubtful.any(), EstimateStatus.NO_CURVATURE)
     )
-    outside = each @ limit.outside(found.points) / jnp.maximum(each.sum(), 1e-37)
+    outside = each @ limit._outside(found.points) / jnp.maximum(each.sum(), 1e-37)
     calls = found.calls + method.second_order * method.starts * (d + _PROBES)
-    return Outcome.of(value, jnp.nan, 0, 1, calls, 0, outside, trouble)
+    return Outcome.of(value, jnp.nan, 0, 1, calls, 0, outside, status)

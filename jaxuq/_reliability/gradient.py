@@ -11,26 +11,27 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Scalar
 
 from .._sampling.loop import undifferentiable
 from .limit_state import LimitState, Margin
 
 
 class Boundary(NamedTuple):
-    """Points of shape (d, k) and weights, such that dP = Σ weight × dg(point)."""
+    """Points and weights, such that dP = Σ weight × dg(point)."""
 
-    points: Array
-    weights: Array
+    points: Float[Array, "d k"]
+    weights: Float[Array, " k"]
 
 
 def derivative_carrier(
     limit: LimitState, locate: Callable[[Margin, Any], Boundary], data: Any
-) -> Array:
+) -> Scalar:
     """Zero, with the probability's derivative. Add it to an estimate that has none.
 
     `locate(margin, data)` is traced and run only if a derivative is asked for.
     """
-    margin = limit.differentiable_margin()
+    margin = limit._differentiable_margin()
     point = eqx.filter_closure_convert(
         lambda z: margin(z[:, None])[0], jnp.zeros(limit.dimension)
     )

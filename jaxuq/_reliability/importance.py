@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, PRNGKeyArray, Scalar
 
 from .._errors import as_count
 from .._sampling.binomial import student
@@ -14,10 +15,11 @@ from .._sampling.sobol import Sobol
 from .._sampling.stages import tuned_jit
 from .design_points import STARTS, find_design_points
 from .limit_state import (
+    NAN_SHARE,
+    EstimateStatus,
+    Estimator,
     LimitState,
     Outcome,
-    RareEventMethod,
-    Trouble,
     fails,
     flag,
     log_normal_interval,
@@ -25,9 +27,18 @@ from .limit_state import (
 from .mixture import Mixture
 
 REPLICATES = 16
+# The constants below were chosen by judgement. examples/benchmarks/rare_events.py measures
+# the coverage that they give together.
+# Stopping when an interval first looks narrow favours samples that understate it, so it
+# is widened by this factor.
+_STOPPING_INFLATION = 1.3
+# Sampling stops at this share of the tolerance, which leaves room to spare.
+_STOPPING_SHARE = 0.85
+# With a smaller effective sample size among the failures, the weights are called uneven.
+_LEAST_EFFECTIVE = 30
 
 
-class ImportanceSampling(RareEventMethod):
+class ImportanceSampling(Estimator):
     """Sample around each design point, and weight the failures.
 
     Unlike `LineSampling` it needs no roots, so it suits a rough boundary. A failure
@@ -45,7 +56,9 @@ class ImportanceSampling(RareEventMethod):
         self.n = as_count(n, "n", most=2**30)
         self.starts = as_count(starts, "starts", most=256)
 
-    def _estimate(self, limit: LimitState, key: Array, confidence: float) -> Outcome:
+    def estimate(
+        self, limit: LimitState, key: PRNGKeyArray, confidence: float
+    ) -> Outcome:
         return _around_design_points(self, limit, key, confidence)
 
 
@@ -56,18 +69,18 @@ def chunk_for(n: int, dimension: int) -> int:
 
 @tuned_jit
 def _around_design_points(
-    method: ImportanceSampling, limit: LimitState, key: Array, confidence: float
+    method: ImportanceSampling, limit: LimitState, key: PRNGKeyArray, confidence: float
 ) -> Outcome:
     search, place = jax.random.split(key)
     found = find_design_points(
-        limit.differentiable_margin(), limit.dimension, method.starts, search
+        limit._differentiable_margin(), limit.dimension, method.starts, search
     )
     # If the origin fails, failure is common and there is nowhere better to look.
     means = jnp.where(found.distances[0] > 0, found.points, 0)
-    mixture = Mixture.defended(found.shares, means, jnp.ones_like(means))
+    mixture = Mixture.defensive(found.shares, means, jnp.ones_like(means))
     chunk = chunk_for(method.n, limit.dimension)
     calls = jnp.asarray(-(-method.n // (REPLICATES * chunk)) * REPLICATES * chunk)
-    outcome = weigh_failures(
+    outcome = importance_sample(
         limit, mixture, place, calls, jnp.zeros(()), chunk, confidence
     )
     return outcome._replace(calls=outcome.calls + found.calls)
@@ -76,25 +89,25 @@ def _around_design_points(
 class _Totals(NamedTuple):
     """Sums over the failures of each replicate."""
 
-    weight: Array
-    square: Array
-    unsure: Array
-    outside: Array
-    nan_count: Array
+    weight: Float[Array, " replicates"]
+    square: Float[Array, " replicates"]
+    nan_part: Float[Array, " replicates"]
+    outside: Float[Array, " replicates"]
+    nan_count: Float[Array, " replicates"]
 
 
 @tuned_jit
-def weigh_failures(
+def importance_sample(
     limit: LimitState,
     mixture: Mixture,
-    key: Array,
-    most_calls: Array,
-    rtol: Array,
+    key: PRNGKeyArray,
+    most_calls: Scalar,
+    rtol: Scalar,
     chunk: int,
     confidence: float,
 ) -> Outcome:
     """Add rounds of points until the interval is within `rtol`, or the calls run out."""
-    margin, size = limit.margin(), REPLICATES * chunk
+    margin, size = limit._margin(), REPLICATES * chunk
     draw = Sobol(size).draw(key, limit.dimension + 1, chunk, np.full(REPLICATES, chunk))
     # Weights are summed in a unit near the probability, so float32 can square them.
     unit = jnp.maximum(jnp.exp(-jnp.sum(mixture.means**2, 0) / 2)[1:].max(), 1e-30)
@@ -108,27 +121,26 @@ def weigh_failures(
             weights,
             weights**2,
             weights * nan,
-            weights * limit.outside(z),
+            weights * limit._outside(z),
             1.0 * nan,
         )
         return _Totals(*(part.sum() for part in parts))
 
-    def spread(totals: _Totals, rounds: Array) -> tuple[Array, Array, Array]:
+    def spread(totals: _Totals, rounds: Scalar) -> tuple[Scalar, Scalar, Scalar]:
         """The estimate, its standard error and its half-width, in `unit`."""
         n, total = rounds.astype(float) * size, totals.weight.sum()
         error = jnp.std(totals.weight, ddof=1) * REPLICATES**0.5
         # Replicates can agree by luck, so allow for a few more failures of usual weight.
         usual = totals.square.sum() / jnp.where(total > 0, total, 1)
         half = jnp.hypot(student(REPLICATES, confidence) * error, rule_of_three * usual)
-        # Stopping when the interval first looks narrow favours samples that understate it.
-        half *= jnp.where(rtol > 0, 1.3, 1)
+        half *= jnp.where(rtol > 0, _STOPPING_INFLATION, 1)
         return total / n, jnp.maximum(error, usual) / n, half / n
 
     def unfinished(state: tuple[_Totals, Array]) -> Array:
         totals, rounds = state
         value, _, half = spread(totals, rounds)
         # Looking only at doublings keeps Sobol's balance, and limits lucky stops.
-        settled = (rounds & (rounds - 1) == 0) & (half < 0.85 * rtol * value)
+        settled = (rounds & (rounds - 1) == 0) & (half < _STOPPING_SHARE * rtol * value)
         return ~settled & (rounds < most_calls // size)
 
     def add_round(state: tuple[_Totals, Array]) -> tuple[_Totals, Array]:
@@ -143,21 +155,23 @@ def weigh_failures(
     n, total = rounds.astype(float) * size, totals.weight.sum()
     value, error, half = (unit * each for each in spread(totals, rounds))
     lower, upper = log_normal_interval(value, half)
-    unsure = unit * totals.unsure.sum() / n
+    nan_part = unit * totals.nan_part.sum() / n
     ceiling = jnp.minimum(rule_of_three / (n * mixture.shares[0]), 1)
-    uneven = (total**2 < 30 * totals.square.sum()) & (mixture.shares[0] < 1)
-    trouble = (
-        flag(total == 0, Trouble.NO_FAILURES)
-        | flag(unsure > 1e-4 * value, Trouble.NAN)
-        | flag(uneven, Trouble.UNEVEN_WEIGHTS)
+    uneven = (total**2 < _LEAST_EFFECTIVE * totals.square.sum()) & (
+        mixture.shares[0] < 1
+    )
+    status = (
+        flag(total == 0, EstimateStatus.NO_FAILURES)
+        | flag(nan_part > NAN_SHARE * value, EstimateStatus.NAN)
+        | flag(uneven, EstimateStatus.UNEVEN_WEIGHTS)
     )
     return Outcome.of(
         jnp.minimum(value, 1),
         jnp.where(total > 0, error, ceiling / rule_of_three),
-        jnp.maximum(lower - unsure, 0),
+        jnp.maximum(lower - nan_part, 0),
         jnp.where(total > 0, upper, ceiling),
         n,
         totals.nan_count.sum(),
         totals.outside.sum() / jnp.where(total > 0, total, 1),
-        trouble,
+        status,
     )

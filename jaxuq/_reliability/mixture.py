@@ -6,30 +6,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from .._inputs.special import normal_tails
+from .._numerics.golden import GOLDEN
 
 # Three fits of rising detail make one mixture. With many inputs the finest is mostly
 # noise, and the coarser ones carry the estimate.
 _LEVELS = (1, 4, 27)
 COMPONENTS = sum(_LEVELS)
-# The share of points that come from the inputs' own distribution. It caps every weight.
-DEFENCE = 0.05
+# The share of points that come from the inputs' own distribution. It caps every weight
+# at its inverse. It and the other shares in this file were chosen by judgement, and change
+# an estimate's variance but not its mean.
+DEFENSIVE_SHARE = 0.05
 
 
 class Mixture(NamedTuple):
-    """Component 0 is the standard normal. `means` and `stds` have shape (d, components)."""
+    """Component 0 is the standard normal."""
 
-    shares: Array
-    means: Array
-    stds: Array
+    shares: Float[Array, " components"]
+    means: Float[Array, "d components"]
+    stds: Float[Array, "d components"]
 
     @classmethod
-    def defended(cls, shares: Array, means: Array, stds: Array) -> "Mixture":
+    def defensive(cls, shares: Array, means: Array, stds: Array) -> "Mixture":
         """These components, and a small share for the standard normal."""
         blank = jnp.zeros((len(means), 1))
         return cls(
-            jnp.r_[DEFENCE, (1 - DEFENCE) * shares / shares.sum()],
+            jnp.r_[DEFENSIVE_SHARE, (1 - DEFENSIVE_SHARE) * shares / shares.sum()],
             jnp.hstack([blank, means]),
             jnp.hstack([blank + 1, stds]),
         )
@@ -40,7 +44,7 @@ class Mixture(NamedTuple):
         means = jnp.zeros((dimension, 2 * COMPONENTS + 1))
         return cls(jnp.eye(1, means.shape[1])[0], means, means + 1)
 
-    def log_ratios(self, z: Array) -> Array:
+    def log_ratios(self, z: Float[Array, "d k"]) -> Float[Array, "components k"]:
         """The log of each component's weighted density over the standard normal's."""
         precision = self.stds**-2
         constant = jnp.sum(self.means**2 * precision / 2 + jnp.log(self.stds), axis=0)
@@ -50,26 +54,30 @@ class Mixture(NamedTuple):
             + (jnp.log(self.shares) - constant)[:, None]
         )
 
-    def sample(self, scores: Array) -> tuple[Array, Array]:
-        """Points and importance weights, from normal scores of shape (d + 1, k)."""
+    def sample(
+        self, scores: Float[Array, "d+1 k"]
+    ) -> tuple[Float[Array, "d k"], Float[Array, " k"]]:
+        """Points and importance weights, from normal scores."""
         selector = normal_tails(scores[-1])[0] * (1 - 1e-7)
         chosen = jnp.sum(jnp.cumsum(self.shares)[:-1, None] <= selector, axis=0)
         z = self.means[:, chosen] + self.stds[:, chosen] * scores[:-1]
         return z, 1 / jnp.exp(self.log_ratios(z)).sum(axis=0)
 
-    def guarded(self) -> "Mixture":
+    def with_wide_twins(self) -> "Mixture":
         """Each component, and a twin no narrower than the standard normal.
 
         The twins keep the weights bounded where a narrow fit would miss the tails.
         """
         shares = 0.75 * self.shares + 0.25 / len(self.shares)
-        return Mixture.defended(
+        return Mixture.defensive(
             jnp.r_[0.65 * shares, 0.35 * shares],
             jnp.hstack([self.means, self.means]),
             jnp.hstack([self.stds, jnp.where(self.stds > 1.3, self.stds, 1)]),
         )
 
-    def reweighted(self, z: Array, weights: Array) -> "Mixture":
+    def reweighted(
+        self, z: Float[Array, "d k"], weights: Float[Array, " k"]
+    ) -> "Mixture":
         """Move most of the shares to the components that best explain a fresh sample."""
         ratios = jax.nn.softmax(self.log_ratios(z), axis=0)[1:] / self.shares[1:, None]
 
@@ -78,11 +86,11 @@ class Mixture(NamedTuple):
 
         best = lax.fori_loop(0, 6, improve, self.shares[1:])
         shares = 0.6 * best / best.sum() + 0.4 * self.shares[1:]
-        return Mixture.defended(shares, self.means[:, 1:], self.stds[:, 1:])
+        return Mixture.defensive(shares, self.means[:, 1:], self.stds[:, 1:])
 
 
-def fit_mixture(z: Array, weights: Array) -> Mixture:
-    """Fit weighted points of shape (d, k) by expectation maximisation.
+def fit_mixture(z: Float[Array, "d k"], weights: Float[Array, " k"]) -> Mixture:
+    """Fit weighted points by expectation maximisation.
 
     The seeds are spread as in k-means++, so that a small, distant cluster gets one.
     """
@@ -95,7 +103,7 @@ def fit_mixture(z: Array, weights: Array) -> Mixture:
             nearest, jnp.sum((z - point[:, None]) ** 2, 0) + 1e-30
         ), point
 
-    spread = jnp.arange(1, max(_LEVELS) + 1) * 0.6180339887 % 1
+    spread = jnp.arange(1, max(_LEVELS) + 1) * GOLDEN % 1
     seeds = lax.scan(seed, jnp.full_like(weights, 1e6), spread)[1].T
     means = jnp.hstack([seeds[:, :count] for count in _LEVELS])
 

@@ -1,31 +1,45 @@
 """Subset simulation (Au and Beck 2001)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, Scalar
 from scipy.special import ndtri
 
 from .._errors import as_count, require
 from .._sampling.monte_carlo import normal_scores
 from .._sampling.stages import tuned_jit
 from .limit_state import (
+    EstimateStatus,
+    Estimator,
     LimitState,
     Margin,
     Outcome,
-    RareEventMethod,
-    Trouble,
     flag,
     log_normal_interval,
 )
 
+# Each level keeps one point in CHAIN, so the last reaches a probability of 1e-20.
 CHAIN = 10
 MOST_LEVELS = 20
+# The constants below were chosen by judgement.
+# The first step of a chain, the acceptance that it is steered to, and how hard.
+_FIRST_STEP = 0.6
+_ACCEPTANCE = 0.4
+_STEERING = 0.6
+# The least relative standard error, as a number of the n points.
+_LEAST_ERROR = 2
+# Few ancestors make the variance uncertain, and too small on average. So the half-width
+# grows by z² plus this, over their effective number.
+_SMALL_SAMPLE = 3
+# The weights are uneven above this sum of squared shares: under five effective ancestors.
+_MOST_CONCENTRATION = 0.2
 
 
-class SubsetSimulation(RareEventMethod):
+class SubsetSimulation(Estimator):
     """Close in on the failure region by levels, each a tenth as likely as the last.
 
     It needs no gradient and copes with many inputs and any shape, but is less accurate
@@ -41,23 +55,25 @@ class SubsetSimulation(RareEventMethod):
     def __init__(self, n: int) -> None:
         self.n = -(-as_count(n, "n", 100, 2**24) // CHAIN) * CHAIN
 
-    def _estimate(self, limit: LimitState, key: Array, confidence: float) -> Outcome:
+    def estimate(
+        self, limit: LimitState, key: PRNGKeyArray, confidence: float
+    ) -> Outcome:
         require(
             self.n * limit.dimension <= 2**27,
             "SubsetSimulation stores a level, so n times the number of inputs is at most "
             f"2^27; got {self.n:,} by {limit.dimension}.",
         )
-        return descend(limit, key, self.n, MOST_LEVELS, confidence)[0]
+        return subset_simulation(limit, key, self.n, MOST_LEVELS, confidence)[0]
 
 
 class Population(NamedTuple):
-    """Points of shape (d, k), and their margins with NaN as minus infinity."""
+    """Points, and their margins with NaN as minus infinity."""
 
-    z: Array
-    values: Array
+    z: Float[Array, "d k"]
+    values: Float[Array, " k"]
 
     @classmethod
-    def at(cls, margin: Margin, z: Array) -> "Population":
+    def at(cls, margin: Margin, z: Float[Array, "d k"]) -> "Population":
         values = margin(z)
         return cls(z, jnp.where(jnp.isnan(values), -jnp.inf, values))
 
@@ -65,13 +81,24 @@ class Population(NamedTuple):
         return Population(self.z[:, rows], self.values[rows])
 
 
-def walk(
+class _Level(NamedTuple):
+    """One level of subset simulation."""
+
+    points: Population
+    ancestors: Int[Array, " n"]  # The point of the first level that each descends from.
+    probability: Scalar
+    step: Scalar
+    number: Any
+    shrank: Bool[Array, ""]
+
+
+def markov_chains(
     margin: Margin,
     seeds: Population,
-    level: Array,
-    step: Array,
+    level: Scalar,
+    step: Float[Array, "*chains"],
     length: int,
-    key: Array,
+    key: PRNGKeyArray,
 ) -> tuple[Population, Array]:
     """Markov chains that keep the normal distribution within margin <= level.
 
@@ -80,7 +107,9 @@ def walk(
     every state along a new leading axis, and the final step.
     """
 
-    def move(state: tuple[Population, Array], key: Array) -> tuple[tuple, Population]:
+    def move(
+        state: tuple[Population, Array], key: PRNGKeyArray
+    ) -> tuple[tuple[Population, Array], Population]:
         now, step = state
         noise = normal_scores(key, *now.z.shape)
         trial = Population.at(margin, jnp.sqrt(1 - step**2) * now.z + step * noise)
@@ -89,7 +118,9 @@ def walk(
         rate = accepted if step.ndim else accepted.mean()
         return (
             now,
-            jnp.minimum(step * jnp.exp(0.6 * (rate - 0.4)), 1).astype(step.dtype),
+            jnp.minimum(step * jnp.exp(_STEERING * (rate - _ACCEPTANCE)), 1).astype(
+                step.dtype
+            ),
         ), now
 
     (_, step), states = lax.scan(move, (seeds, step), jax.random.split(key, length))
@@ -97,14 +128,14 @@ def walk(
 
 
 @tuned_jit
-def descend(
-    limit: LimitState, key: Array, n: int, most_levels: int, confidence: float
+def subset_simulation(
+    limit: LimitState, key: PRNGKeyArray, n: int, most_levels: int, confidence: float
 ) -> tuple[Outcome, Population]:
     """The estimate, and the points of the last level."""
-    margin, seeds = limit.margin(), n // CHAIN
+    margin, seeds = limit._margin(), n // CHAIN
 
-    def deepen(state: tuple) -> tuple:
-        points, founders, probability, step, count, _ = state
+    def deepen(state: _Level) -> _Level:
+        points, ancestors, probability, step, count, _ = state
         order = jnp.argsort(points.values)
         level = points.values[order[seeds - 1]]
         # On a plateau the tenth may take in every point. Then go strictly below it.
@@ -114,7 +145,7 @@ def descend(
         )
         inside = jnp.sum(points.values <= level)
         rows = order[((jnp.arange(seeds) + 0.5) * (inside / seeds)).astype(int)]
-        chains, step = walk(
+        chains, step = markov_chains(
             margin,
             points.select(rows),
             level,
@@ -125,47 +156,50 @@ def descend(
         points = Population(
             jnp.moveaxis(chains.z, 0, 1).reshape(-1, n), chains.values.ravel()
         )
-        founders = jnp.tile(founders[rows], CHAIN)
-        return points, founders, probability * (inside / n), step, count + 1, inside < n
+        ancestors = jnp.tile(ancestors[rows], CHAIN)
+        return _Level(
+            points, ancestors, probability * (inside / n), step, count + 1, inside < n
+        )
 
-    def unfinished(state: tuple) -> Array:
+    def unfinished(state: _Level) -> Bool[Array, ""]:
         return (
-            (jnp.sum(state[0].values < 0) < seeds) & (state[4] < most_levels) & state[5]
+            (jnp.sum(state.points.values < 0) < seeds)
+            & (state.number < most_levels)
+            & state.shrank
         )
 
     first = Population.at(
         margin, normal_scores(jax.random.fold_in(key, 0), limit.dimension, n)
     )
-    state = (
+    state = _Level(
         first,
         jnp.arange(n),
         jnp.ones(()),
-        jnp.array(0.6, float),
+        jnp.array(_FIRST_STEP, float),
         1,
         jnp.array(True),
     )
-    points, founders, probability, _, levels, _ = lax.while_loop(
+    points, ancestors, probability, _, levels, _ = lax.while_loop(
         unfinished, deepen, state
     )
 
     failed, nan = points.values < 0, points.values == -jnp.inf
     hits = failed.sum()
     value = probability * hits / n
-    # Chan and Lai (2013): the relative variance from each founder's share of the failures.
-    shares = jnp.zeros(n).at[founders].add(failed / jnp.maximum(hits, 1))
+    # Chan and Lai (2013): the relative variance from each ancestor's share of the failures.
+    shares = jnp.zeros(n).at[ancestors].add(failed / jnp.maximum(hits, 1))
     concentration = jnp.sum(shares**2)
-    error = value * jnp.sqrt(jnp.maximum(concentration - 1 / n, 4 / n**2))
+    error = value * jnp.sqrt(jnp.maximum(concentration - 1 / n, _LEAST_ERROR**2 / n**2))
     z = float(ndtri((1 + confidence) / 2))
-    # Few founders make that variance uncertain, and too small on average.
-    half = z * error * (1 + (z * z + 3) * concentration)
+    half = z * error * (1 + (z * z + _SMALL_SAMPLE) * concentration)
     lower, upper = log_normal_interval(value, half)
     ceiling = (
         probability * -jnp.log((1 - confidence) / 2) / jnp.where(levels > 1, seeds, n)
     )
-    trouble = (
-        flag(hits == 0, Trouble.NO_FAILURES)
-        | flag(nan.any(), Trouble.NAN)
-        | flag(concentration > 0.2, Trouble.UNEVEN_WEIGHTS)
+    status = (
+        flag(hits == 0, EstimateStatus.NO_FAILURES)
+        | flag(nan.any(), EstimateStatus.NAN)
+        | flag(concentration > _MOST_CONCENTRATION, EstimateStatus.UNEVEN_WEIGHTS)
     )
     outcome = Outcome.of(
         value,
@@ -174,7 +208,7 @@ def descend(
         jnp.where(hits > 0, upper, jnp.minimum(ceiling, 1)),
         levels * n,
         nan.sum(),
-        jnp.sum(failed & limit.outside(points.z)) / jnp.maximum(hits, 1),
-        trouble,
+        jnp.sum(failed & limit._outside(points.z)) / jnp.maximum(hits, 1),
+        status,
     )
     return outcome, points

@@ -33,7 +33,7 @@ def on_devices(kernel: Callable[..., Result], job: Job, *rest: Any) -> Result:
     mesh = _choose(job.method.devices)
     if mesh is None:
         return kernel(job, *rest)
-    if not outermost():
+    if isinstance(mesh, AbstractMesh) or not outermost():
         return kernel(job if _closes_over_a_mesh(job) else _spread(job, mesh), *rest)
     ambient = not jax.sharding.get_abstract_mesh().empty
     try:
