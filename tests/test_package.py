@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import re
 
 import jax
@@ -77,6 +78,33 @@ def test_folders_import_only_from_those_above(root):
                 assert LAYERS.index(node.module.split(".")[0]) < LAYERS.index(
                     parts[0]
                 ), path
+
+
+def imported_files(path, package):
+    """The package's files that a file imports, even in a function or for type checking."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            base = path.parents[node.level - 1] if node.level else package.parent
+            module = base.joinpath(*(node.module or "").split("."))
+            choices = [(module / each.name, module) for each in node.names]
+        elif isinstance(node, ast.Import):
+            choices = [[package.parent / n.name.replace(".", "/")] for n in node.names]
+        else:
+            continue
+        for stems in choices:
+            files = (
+                f for s in stems for f in (s.with_suffix(".py"), s / "__init__.py")
+            )
+            found = next((file for file in files if file.is_file()), None)
+            if found and found.is_relative_to(package):
+                yield found
+
+
+def test_no_files_import_each_other_in_a_cycle(root):
+    package = root / "jaxuq"
+    graph = {path: set(imported_files(path, package)) for path in package.rglob("*.py")}
+    assert package / "_inputs/incomplete.py" in graph[package / "_inputs/gamma_beta.py"]
+    graphlib.TopologicalSorter(graph).prepare()  # A CycleError names the files.
 
 
 def test_every_public_name_is_in_the_reference(root):

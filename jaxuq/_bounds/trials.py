@@ -5,7 +5,6 @@ the last run moves every input by a different share of its radius.
 """
 
 import functools
-import math
 
 import numpy as np
 from jax import Array
@@ -13,17 +12,15 @@ from jaxtyping import Float
 
 from .._errors import require
 from .._numerics.arrays import namespace
+from .._numerics.golden import EXACT_GOLDEN
 from .box import MOST_STORED
 from .method import Linearisation, Residual
-
-# Its multiples, modulo one, are as evenly spread as any sequence's.
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @functools.lru_cache(maxsize=8)
 def _uneven(count: int) -> Float[np.ndarray, " count"]:
     # In 64ths, so that a box of round numbers adds no rounding error.
-    return 1 - np.round(128 * (_GOLDEN * np.arange(count) % 1)) / 64
+    return 1 - np.round(128 * (EXACT_GOLDEN * np.arange(count) % 1)) / 64
 
 
 def trial_offsets(effects: Float[Array, "d m"]) -> Float[Array, "2*m+1 d"]:

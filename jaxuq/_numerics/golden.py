@@ -1,5 +1,7 @@
-"""Evenly spread numbers that need no key."""
+"""The golden ratio less one. The fractional parts of its multiples fill (0, 1) evenly."""
 
-# (√5 - 1) / 2. The fractional parts of its multiples fill (0, 1) evenly, however many
-# are taken. It stays at ten digits, since more would move results that were released.
-GOLDEN = 0.6180339887
+import math
+
+EXACT_GOLDEN = (math.sqrt(5) - 1) / 2
+# The searches use ten digits, and more would change what a key gives.
+GOLDEN = round(EXACT_GOLDEN, 10)

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Bool, Float, Scalar
 
 # Beyond this condition number of the scaled columns, the columns count as dependent.
+# Chosen by judgement: it leaves about six of float64's sixteen digits.
 MOST_CONDITION = 1e10
 
 
@@ -16,20 +18,29 @@ class Factored(NamedTuple):
     `root @ root.T` is the inverse of AᵀA. Its rows are zero for dropped columns.
     """
 
-    q: Array
-    root: Array
+    q: Float[Array, "n terms"]
+    root: Float[Array, "terms terms"]
 
-    def solve(self, y: Array) -> Array:
-        """The coefficients that minimise |A c - y|, for y of shape (n,) or (n, m)."""
+    def solve(self, y: Float[Array, " n *m"]) -> Float[Array, " terms *m"]:
+        """The coefficients that minimise |A c - y|."""
         return self.root @ (self.q.T @ y)
 
     @property
-    def leverage(self) -> Array:
+    def leverage(self) -> Float[Array, " n"]:
         """The diagonal of the hat matrix."""
         return jnp.sum(self.q**2, axis=1)
 
 
-def _scaled(matrix: Array, keep: Array | None) -> tuple[Array, Array]:
+class Dependence(NamedTuple):
+    """How nearly dependent a matrix's scaled columns are."""
+
+    condition: Scalar
+    weakest: Float[Array, " terms"]  # The combination of them that is nearest zero.
+
+
+def _scaled(
+    matrix: Float[Array, "n terms"], keep: Bool[Array, " terms"] | None
+) -> tuple[Array, Array]:
     """Unit columns, and their factors. A dropped column is moved to a row of its own.
 
     That keeps the shape fixed and the rank full, so the choice may be traced.
@@ -42,7 +53,9 @@ def _scaled(matrix: Array, keep: Array | None) -> tuple[Array, Array]:
     return jnp.vstack([matrix * factor, jnp.diag(~keep).astype(matrix.dtype)]), factor
 
 
-def factor(matrix: Array, keep: Array | None = None) -> Factored:
+def factor(
+    matrix: Float[Array, "n terms"], keep: Bool[Array, " terms"] | None = None
+) -> Factored:
     """Factor a tall matrix, leaving out the columns where `keep` is false.
 
     QR is used, and not the SVD, whose derivative is NaN at the repeated singular values
@@ -54,15 +67,21 @@ def factor(matrix: Array, keep: Array | None = None) -> Factored:
     return Factored(q[: len(matrix)], scale[:, None] * inverse)
 
 
-def least_squares(matrix: Array, y: Array, keep: Array | None = None) -> Array:
+def least_squares(
+    matrix: Float[Array, "n terms"],
+    y: Float[Array, " n *m"],
+    keep: Bool[Array, " terms"] | None = None,
+) -> Float[Array, " terms *m"]:
     """The coefficients that minimise |matrix @ c - y|, refined once."""
     factored = factor(matrix, keep)
     coefficients = factored.solve(y)
     return coefficients + factored.solve(y - matrix @ coefficients)
 
 
-def dependence(matrix: Array, keep: Array | None = None) -> tuple[Array, Array]:
+def dependence(
+    matrix: Float[Array, "n terms"], keep: Bool[Array, " terms"] | None = None
+) -> Dependence:
     """The condition number of the scaled columns, and their weakest combination."""
     scaled, _ = _scaled(lax.stop_gradient(matrix), keep)
     _, singular, right = jnp.linalg.svd(scaled, full_matrices=False)
-    return singular[0] / singular[-1], right[-1]
+    return Dependence(singular[0] / singular[-1], right[-1])

@@ -7,11 +7,19 @@ import jax
 import jax.numpy as jnp
 import optimistix as optx
 from jax import Array, lax
+from jaxtyping import Bool, Float
+
+# The fit has converged if a further step could remove no more than this share of the
+# residual, plus a rounding error. Both were chosen by judgement.
+_REMOVABLE_SHARE = 1e-4
+_ROUNDING = 1e-11
 
 
 def marquardt(
-    residual: Callable[[Array, Any], Array], start: Array, data: Any = None
-) -> tuple[Array, Array]:
+    residual: Callable[[Float[Array, " p"], Any], Float[Array, " n"]],
+    start: Float[Array, " p"],
+    data: Any = None,
+) -> tuple[Float[Array, " p"], Bool[Array, ""]]:
     """Minimise |residual(parameters, data)|² by Levenberg-Marquardt.
 
     Jacobians come from autodiff. The minimiser is differentiable in `data` by the
@@ -30,4 +38,6 @@ def marquardt(
     left = residual(found, fixed)
     jacobian = jax.jacfwd(residual)(found, fixed)
     removable = jnp.linalg.norm(jnp.linalg.qr(jacobian)[0].T @ left)
-    return solution.value, removable <= 1e-4 * jnp.linalg.norm(left) + 1e-11
+    return solution.value, removable <= _REMOVABLE_SHARE * jnp.linalg.norm(
+        left
+    ) + _ROUNDING

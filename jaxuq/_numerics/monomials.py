@@ -12,6 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from .unrolled import MOST_UNROLLED
 
@@ -39,8 +40,10 @@ def monomial_name(term: Monomial, names: Sequence[str]) -> str:
     return "*".join(names[i] + f"^{k}" * (k > 1) for i, k in powers.items())
 
 
-def monomial_values(x: Any, degree: int) -> Any:
-    """Every monomial at points of shape (..., d), for NumPy or JAX arrays."""
+def monomial_values(
+    x: Float[Any, "*batch d"], degree: int
+) -> Float[Any, "*batch terms"]:
+    """Every monomial at each point, for NumPy or JAX arrays."""
     xp, dimension = x.__array_namespace__(), x.shape[-1]
     terms = monomials(dimension, degree)
     index = np.array([t + (dimension,) * (max(degree, 1) - len(t)) for t in terms])
@@ -48,7 +51,9 @@ def monomial_values(x: Any, degree: int) -> Any:
     return math.prod(padded[..., column] for column in index.T)
 
 
-def polynomial(coefficients: Array, x: Array, degree: int) -> Array:
+def polynomial(
+    coefficients: Float[Array, " terms *m"], x: Float[Array, " d"], degree: int
+) -> Float[Array, "*m"]:
     """`monomial_values(x, degree) @ coefficients` at one point, fast under `vmap`."""
     dimension = len(x)
     terms = monomials(dimension, degree)

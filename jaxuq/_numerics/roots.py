@@ -4,11 +4,15 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 
 def bisect(
-    function: Callable[[Array], Array], lower: Array, upper: Array, steps: int = 64
-) -> Array:
+    function: Callable[[Array], Array],
+    lower: Float[Array, "*shape"],
+    upper: Float[Array, "*shape"],
+    steps: int = 64,
+) -> Float[Array, "*shape"]:
     """The root of an increasing, elementwise function between two arrays of limits.
 
     It is NaN where the limits do not bracket a root. It is differentiable in whatever

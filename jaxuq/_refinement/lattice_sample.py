@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from .._errors import as_confidence, as_count, is_traced, require, warn
 from .._inputs.inputs import Inputs
+from .._reliability.counting import Limits
 from .._reliability.failure import thresholds
 from .._runs.runs import Runs
 from .._sampling.bits import require_key
@@ -26,14 +27,7 @@ _WORRYING_OUTSIDE = 0.25
 _FARTHEST_SCORE = 8
 
 
-class Limits(NamedTuple):
-    """Failure is an output under `below`, or at or over `above`."""
-
-    below: Any
-    above: Any
-
-
-class Step(NamedTuple):
+class LatticeStep(NamedTuple):
     """One surface on the way: its finest level, its runs, and what it gave."""
 
     level: int
@@ -66,7 +60,7 @@ class LatticeResult(eqx.Module):
     settled: bool
     outside_share: float
     outside_failure_share: Float[np.ndarray, "*shape"]
-    history: tuple[Step, ...]
+    history: tuple[LatticeStep, ...]
     surrogate: LatticeSurface
     runs: Runs = eqx.field(repr=False)
 
@@ -100,7 +94,7 @@ class SampledLattice:
         self.limits = thresholds(*limits)
         self.rtol = as_confidence(rtol, "rtol")
         self.samples, self.key = as_count(samples, "samples", 2**10, 2**24), key
-        self.history: list[Step] = []
+        self.history: list[LatticeStep] = []
         self._shape(())
 
     def draw(self) -> None:
@@ -155,7 +149,7 @@ class SampledLattice:
     def note(self, level: int, error: Float[np.ndarray, " columns"]) -> None:
         """Add the present surface to the history."""
         arrays = (a.reshape(self.shape)[()] for a in (self.value, error))
-        self.history.append(Step(level, len(self.surface.runs), *arrays))
+        self.history.append(LatticeStep(level, len(self.surface.runs), *arrays))
 
     def result(self, unfinished: str | None) -> LatticeResult:
         """The last surface's answer, with a warning for each reason to doubt it."""

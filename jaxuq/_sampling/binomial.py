@@ -5,12 +5,20 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import sigmoid, softplus
 from jax.scipy.special import logsumexp
+from jaxtyping import Float, Int
 from scipy.special import ndtri, stdtrit
 
+Interval = tuple[Float[Array, "*shape"], Float[Array, "*shape"]]
+
+# The binomial sum is exact below this count, and Paulson's approximation takes over above.
 _EXACT_TERMS = 128
+# Keeps an effective count that is whole, up to rounding, from being floored to one less.
+_WHOLE_MARGIN = 1e-3
 
 
-def _upper_log_odds(hits: Array, misses: Array, tail: float) -> Array:
+def _upper_log_odds(
+    hits: Float[Array, "*shape"], misses: Float[Array, "*shape"], tail: float
+) -> Float[Array, "*shape"]:
     """The log odds at which `hits` or fewer has probability `tail`, for misses > 0.
 
     This is a beta quantile, but incomplete beta functions fail for 1e12 trials or in
@@ -46,8 +54,8 @@ def _upper_log_odds(hits: Array, misses: Array, tail: float) -> Array:
 
 
 def clopper_pearson(
-    hits: Array, misses: Array, confidence: float
-) -> tuple[Array, Array]:
+    hits: Float[Array, "*shape"], misses: Float[Array, "*shape"], confidence: float
+) -> Interval:
     """The exact two-sided binomial interval, for whole numbers of hits and misses."""
     first, second = jnp.stack([misses, hits]), jnp.stack([hits, misses])
     odds = _upper_log_odds(first, jnp.maximum(second, 1), (1 - confidence) / 2)
@@ -55,7 +63,9 @@ def clopper_pearson(
     return sigmoid(-odds[0]), sigmoid(odds[1])
 
 
-def scatter(totals: Array, sizes: Array) -> Array:
+def scatter(
+    totals: Float[Array, " replicates *shape"], sizes: Float[Array, "replicates ..."]
+) -> Float[Array, "*shape"]:
     """The variance of a sum over independent replicates, from their leading axis."""
     count = len(totals)
     expected = sizes * (totals.sum(0) / sizes.sum(0))
@@ -68,8 +78,10 @@ def student(replicates: int, confidence: float) -> float:
 
 
 def proportion(
-    hits: Array, sizes: np.ndarray, confidence: float
-) -> tuple[Array, tuple[Array, Array]]:
+    hits: Float[Array, " replicates *shape"],
+    sizes: Int[np.ndarray, " replicates"],
+    confidence: float,
+) -> tuple[Float[Array, "*shape"], Interval]:
     """The standard error and interval of a proportion, from counts in each replicate.
 
     One replicate means independent points. With several, their scatter gives the number
@@ -89,7 +101,7 @@ def proportion(
         # there are few hits. Then fall back towards the binomial variance.
         wide += jnp.minimum(binomial, z * z)
         wide = jnp.where(rare < len(sizes), jnp.maximum(variance, binomial), wide)
-        effective = jnp.maximum(jnp.floor(rare * (binomial / wide) + 1e-3), 1)
+        effective = jnp.maximum(jnp.floor(rare * (binomial / wide) + _WHOLE_MARGIN), 1)
         gain = jnp.where(rare > 0, effective / rare, 1)
         total, rest = jnp.round(total * gain), jnp.round(rest * gain)
     # Even with no hits, the next point might have been one.

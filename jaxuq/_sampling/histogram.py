@@ -10,11 +10,12 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from .tallies import Count, Peak
 
 
-class _Ruler(NamedTuple):
+class _FloatGrid(NamedTuple):
     """Marks at ±(2^k - 1) units, with 2^bits even steps between one and the next."""
 
     unit: float
@@ -35,21 +36,22 @@ class _Ruler(NamedTuple):
         return self.marks + jnp.where(t < 0, -1 - steps, steps)
 
 
-_ABOUT_MEDIAN = _Ruler(1.0, 12, 7)
-_ABOUT_ZERO = _Ruler(2.0**-40, 80, 4)
+_ABOUT_MEDIAN = _FloatGrid(1.0, 12, 7)
+_ABOUT_ZERO = _FloatGrid(2.0**-40, 80, 4)
 _ATOMS = 4
 BINS = 2 * (_ABOUT_MEDIAN.marks + _ABOUT_ZERO.marks + _ATOMS) - 1
 
 
 class Bins(eqx.Module):
-    """The bins of each output, set by a centre and a scale of shape (outputs, 1)."""
+    """The bins of each output, set by a centre and a scale."""
 
-    centre: Array
-    scale: Array
-    atoms: Array  # The values that the pilot repeats most. Each has a bin to itself.
+    centre: Float[Array, "outputs 1"]
+    scale: Float[Array, "outputs 1"]
+    # The values that the pilot repeats most. Each has a bin to itself.
+    atoms: Float[Array, "atoms outputs 1"]
 
     @classmethod
-    def around(cls, y: Array, valid: Array) -> Self:
+    def around(cls, y: Float[Array, "outputs k"], valid: Bool[Array, " k"]) -> Self:
         """Bins from the median and half the interquartile range of a pilot sample."""
         y = jnp.where(valid & jnp.isfinite(y), lax.stop_gradient(y), jnp.nan)
         shares = jnp.array([0, 0.25, 0.5, 0.75, 1], y.dtype)
@@ -66,7 +68,9 @@ class Bins(eqx.Module):
         scale = jnp.where(high > low, (high - low) / 2, scale)
         return cls(centre, scale, jnp.stack(atoms))
 
-    def tally(self, y: Array, valid: Array) -> tuple[Count, Peak]:
+    def tally(
+        self, y: Float[Array, "outputs k"], valid: Bool[Array, "outputs k"]
+    ) -> tuple[Count, Peak]:
         """The number of valid values in each bin, and the peaks of -y and y there.
 
         The shapes are (outputs, BINS) and (outputs, BINS, 2). With the extremes of each
@@ -84,7 +88,7 @@ class Bins(eqx.Module):
         return Count.of(counts.reshape(-1, BINS)), Peak(peaks.reshape(-1, BINS, 2))
 
 
-def extents(peaks: Array) -> Array:
+def extents(peaks: Float[Array, "outputs bins 2"]) -> Float[Array, "outputs 2*bins"]:
     """The least and greatest value of each bin, in one rising row for each output.
 
     An empty bin takes the value before it.

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import UInt32
 
 from .bits import Seed, mix, signed_tail, subkeys
 from .sampler import HashedSampler, Stream
@@ -46,7 +47,9 @@ class LatinHypercube(HashedSampler):
         return tails
 
 
-def permutation_keys(seed: Seed, sizes: Array, dimension: int) -> Array:
+def permutation_keys(
+    seed: Seed, sizes: UInt32[Array, " replicates"], dimension: int
+) -> UInt32[Array, "replicates keys dimension"]:
     """For each replicate and input: two rotations, the round keys and a jitter key."""
     words = subkeys(seed, len(sizes), 2 * _ROUNDS + 7, dimension)
     sizes = sizes[:, None, None]
@@ -55,7 +58,9 @@ def permutation_keys(seed: Seed, sizes: Array, dimension: int) -> Array:
     return jnp.concatenate([rotations, words[:, 4:]], axis=1)
 
 
-def permute(index: Array, size: Array, keys: Array) -> Array:
+def permute(
+    index: UInt32[Array, " k"], size: UInt32[Array, ""], keys: UInt32[Array, "keys ..."]
+) -> UInt32[Array, "... k"]:
     """A keyed bijection of 0 to size - 1.
 
     The indices are laid out in a nearly square grid, whose width is a power of two, and

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray, Scalar
 
 from .._errors import as_confidence, as_count, as_positive, known, require, warn
 from .._inputs.inputs import Inputs
@@ -19,6 +20,9 @@ from .stages import tuned_jit
 from .tallies import Count, Sum
 
 MOST_OUTPUTS = 5_000
+# Silverman's rule of thumb, and the interquartile range of a standard normal.
+_SILVERMAN = 0.9
+_NORMAL_IQR = 1.349
 
 
 class Propagation(eqx.Module):
@@ -38,19 +42,19 @@ class Propagation(eqx.Module):
         model_calls: The number of points.
     """
 
-    mean: Array
-    std: Array
-    skewness: Array
-    kurtosis: Array
-    std_error: Array
-    interval: tuple[Array, Array]
-    minimum: Array
-    maximum: Array
-    nan_count: Array
-    outside_share: Array | None
+    mean: Float[Array, "*m"]
+    std: Float[Array, "*m"]
+    skewness: Float[Array, "*m"]
+    kurtosis: Float[Array, "*m"]
+    std_error: Float[Array, "*m"]
+    interval: tuple[Float[Array, "*m"], Float[Array, "*m"]]
+    minimum: Float[Array, "*m"]
+    maximum: Float[Array, "*m"]
+    nan_count: Float[Array, "*m"]
+    outside_share: Scalar | None
     model_calls: int = eqx.field(static=True)
-    _edges: Array = eqx.field(repr=False)
-    _counts: Array = eqx.field(repr=False)
+    _edges: Float[Array, "outputs 2*bins"] = eqx.field(repr=False)
+    _counts: Float[Array, "outputs bins"] = eqx.field(repr=False)
 
     def quantile(self, q: ArrayLike) -> Array:
         """The output that a share q of the samples fall below."""
@@ -89,7 +93,7 @@ class Propagation(eqx.Module):
         return values.reshape(at.shape + self.mean.shape) + guard
 
 
-def _cumulative(counts: Array) -> Array:
+def _cumulative(counts: Float[Array, " bins"]) -> Float[Array, " 2*bins"]:
     """The share of samples below each bin, then up to its end, in one row."""
     total = jnp.cumsum(counts)
     return jnp.concatenate([jnp.zeros(1), jnp.repeat(total / total[-1], 2)[:-1]])
@@ -105,24 +109,33 @@ def _interpolate(at: Array, knots: Array, values: Array, side: str) -> Array:
 
 
 @jax.jit
-def _quantile(edges: Array, counts: Array, q: Array) -> Array:
+def _quantile(
+    edges: Float[Array, " 2*bins"], counts: Float[Array, " bins"], q: Array
+) -> Array:
     value = _interpolate(q, _cumulative(counts), edges, "left")
     return jnp.where((q < 0) | (q > 1), jnp.nan, jnp.where(q == 1, edges[-1], value))
 
 
 @jax.jit
-def _cdf(edges: Array, counts: Array, y: Array) -> Array:
+def _cdf(
+    edges: Float[Array, " 2*bins"], counts: Float[Array, " bins"], y: Array
+) -> Array:
     value = _interpolate(y, edges, _cumulative(counts), "right")
     return jnp.where(y >= edges[-1], 1, jnp.where(y < edges[0], 0, value))
 
 
 @jax.jit
-def _density(edges: Array, counts: Array, y: Array, bandwidth: Array) -> Array:
+def _density(
+    edges: Float[Array, " 2*bins"],
+    counts: Float[Array, " bins"],
+    y: Array,
+    bandwidth: Array,
+) -> Array:
     middles, shares = (edges[::2] + edges[1::2]) / 2, counts / counts.sum()
     std = jnp.sqrt(shares @ (middles - shares @ middles) ** 2)
     low, high = _quantile(edges, counts, jnp.array([0.25, 0.75]))
-    spread = jnp.where(high > low, jnp.minimum(std, (high - low) / 1.349), std)
-    silverman = 0.9 * spread * counts.sum() ** -0.2
+    spread = jnp.where(high > low, jnp.minimum(std, (high - low) / _NORMAL_IQR), std)
+    silverman = _SILVERMAN * spread * counts.sum() ** -0.2
     # A kernel narrower than its bin would draw the bins.
     width = jnp.where(jnp.isnan(bandwidth), silverman, bandwidth)
     width = jnp.maximum(width, (edges[1::2] - edges[::2]) / 2)
@@ -139,7 +152,7 @@ def propagate(
     *,
     method: Sampler | None = None,
     confidence: float = 0.95,
-    key: Array,
+    key: PRNGKeyArray,
 ) -> Propagation:
     """Sample a model, and summarise the distribution of its output.
 
@@ -203,9 +216,9 @@ def _propagate(job: Job, confidence: float) -> Propagation:
     variance = jnp.maximum(m2 - m1**2, 0)
     scale = bins.scale[:, 0]
     mean = bins.centre[:, 0] + scale * m1
-    std = scale * _root(variance * n / (n - 1))
+    std = scale * _safe_sqrt(variance * n / (n - 1))
     if loop.method.replicates > 1:
-        error = scale * _root(scatter(sums.value, sizes.value)) / n
+        error = scale * _safe_sqrt(scatter(sums.value, sizes.value)) / n
         half = student(loop.method.replicates, confidence) * error
     else:
         error = std / jnp.sqrt(n)
@@ -230,6 +243,6 @@ def _propagate(job: Job, confidence: float) -> Propagation:
     )
 
 
-def _root(x: Array) -> Array:
+def _safe_sqrt(x: Array) -> Array:
     """A square root whose gradient at zero does not turn the others into NaN."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

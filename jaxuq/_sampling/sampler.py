@@ -138,7 +138,9 @@ class Sampler(eqx.Module):
         size = int(min(self.sizes[0], 2**30))
         index = np.linspace(0, size - 1, _CHECKED_POINTS).astype(int)
         own = jax.random.wrap_key_data(seed_of(key), impl="threefry2x32")
-        u = np.asarray(self._points(own, jnp.asarray(index), jnp.asarray(size, int), dimension))
+        u = np.asarray(
+            self._points(own, jnp.asarray(index), jnp.asarray(size, int), dimension)
+        )
         require(
             (u >= 0) & (u <= 1),
             f"{type(self).__name__}.point must return numbers from 0 to 1, got "

@@ -6,6 +6,7 @@ from importlib import resources
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import UInt32
 
 from .bits import Seed, mix, signed_tail, subkeys, u32
 from .sampler import HashedSampler, Stream
@@ -52,7 +53,9 @@ class Sobol(HashedSampler):
         return tails
 
 
-def _scramble(x: Array, keys: Array) -> Array:
+def _scramble(
+    x: UInt32[Array, "d k"], keys: UInt32[Array, "keys d 1"]
+) -> UInt32[Array, "d k"]:
     """Flip each bit according to the bits below it and the keys.
 
     Sums and products carry upwards only. With the leading digit stored in bit 0, that
@@ -78,8 +81,8 @@ def _reverse(x: Array) -> Array:
 
 
 @functools.cache
-def direction_numbers(dimension: int) -> np.ndarray:
-    """Joe and Kuo's numbers, of shape (dimension, 30), with the leading digit in bit 0.
+def direction_numbers(dimension: int) -> UInt32[np.ndarray, "dimension 30"]:
+    """Joe and Kuo's numbers, with the leading digit in bit 0.
 
     Their table ships with SciPy, which has no public way to read it.
     """

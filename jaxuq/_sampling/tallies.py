@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, UInt32
 
 
 class Tally(eqx.Module):
@@ -31,15 +32,15 @@ class Tally(eqx.Module):
 class Count(Tally):
     """A 64-bit count in two words, since JAX may have 64-bit integers switched off."""
 
-    low: Array
-    high: Array
+    low: UInt32[Array, "*shape"]
+    high: UInt32[Array, "*shape"]
 
     @classmethod
     def of(cls, number: Array) -> Self:
         return cls(number.astype(jnp.uint32), jnp.zeros(number.shape, jnp.uint32))
 
     @classmethod
-    def where(cls, mask: Array) -> Self:
+    def where(cls, mask: Bool[Array, "*shape k"]) -> Self:
         """Count the true values along the last axis."""
         return cls.of(jnp.sum(mask, axis=-1, dtype=jnp.int32))
 
@@ -48,18 +49,18 @@ class Count(Tally):
         return type(self)(low, self.high + other.high + (low < self.low))
 
     @property
-    def value(self) -> Array:
+    def value(self) -> Float[Array, "*shape"]:
         return self.high.astype(float) * 2.0**32 + self.low.astype(float)
 
 
 class Sum(Tally):
     """A sum that carries its own rounding error (Knuth's two-sum)."""
 
-    total: Array
-    error: Array
+    total: Float[Array, "*shape"]
+    error: Float[Array, "*shape"]
 
     @classmethod
-    def of(cls, values: Array) -> Self:
+    def of(cls, values: Float[Array, "*shape k"]) -> Self:
         """Sum along the last axis."""
         total = jnp.sum(values, axis=-1)
         return cls(total, jnp.zeros_like(total))
@@ -72,14 +73,14 @@ class Sum(Tally):
         return type(self)(total, lax.stop_gradient(error))
 
     @property
-    def value(self) -> Array:
+    def value(self) -> Float[Array, "*shape"]:
         return self.total.astype(float) + self.error
 
 
 class Peak(Tally):
     """A maximum."""
 
-    value: Array
+    value: Float[Array, "*shape"]
 
     def merge(self, other: Self) -> Self:
         return type(self)(jnp.maximum(self.value, other.value))

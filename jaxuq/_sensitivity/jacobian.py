@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 Model = Callable[[Any], Any]
 
@@ -32,9 +33,9 @@ def traceable(model: Model, advice: str) -> Callable[[Array], Array]:
 
 
 def value_and_jacobian(
-    function: Callable[[Array], Array], x: Array
-) -> tuple[Array, Array]:
-    """The output, and its derivatives of shape (*outputs, d).
+    function: Callable[[Array], Array], x: Float[Array, " d"]
+) -> tuple[Float[Array, "*m"], Float[Array, "*m d"]]:
+    """The output, and its derivatives.
 
     Reverse mode is cheaper for few outputs and forward mode for few inputs. But a
     `while_loop` has no reverse mode and a `custom_vjp` no forward mode, so each mode

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from numpy.polynomial import hermite_e
 
 from .._errors import is_traced, known, listing, require
@@ -23,10 +24,10 @@ class LocalSensitivity(eqx.Module):
         names: The name of each input.
     """
 
-    value: Array
-    gradient: Array
-    scaled: Array
-    std: Array
+    value: Float[Array, "*m"]
+    gradient: Float[Array, "*m d"]
+    scaled: Float[Array, "*m d"]
+    std: Float[Array, "*m"]
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __str__(self) -> str:
@@ -90,7 +91,7 @@ def local_sensitivity(model: Model, inputs: Inputs) -> LocalSensitivity:
     return LocalSensitivity(value, gradient, scaled, std, inputs.names)
 
 
-def _pearson(inputs: Inputs, terms: int = 16) -> Array:
+def _pearson(inputs: Inputs, terms: int = 16) -> Float[Array, "d d"]:
     """The inputs' own correlation, from that of their normal scores.
 
     By Mehler's formula it is Σk a_ik a_jk ρ^k, where a_i are the coefficients of the

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, PRNGKeyArray
 
 from .._errors import as_confidence, is_traced, known, listing, require, warn
 from .._inputs.inputs import Inputs
@@ -21,6 +22,8 @@ from .._sampling.stages import tuned_jit
 from .._sampling.tallies import Count, Sum
 
 MOST_INPUTS = 1000
+# An output is constant if it varies by fewer rounding errors than this. Chosen by judgement.
+_ROUNDING_ERRORS = 8
 
 
 class SobolIndices(eqx.Module):
@@ -38,12 +41,12 @@ class SobolIndices(eqx.Module):
         model_calls: n (d + 2).
     """
 
-    first: Array
-    total: Array
-    first_interval: tuple[Array, Array]
-    total_interval: tuple[Array, Array]
-    variance: Array
-    nan_count: Array
+    first: Float[Array, "*m d"]
+    total: Float[Array, "*m d"]
+    first_interval: tuple[Float[Array, "*m d"], Float[Array, "*m d"]]
+    total_interval: tuple[Float[Array, "*m d"], Float[Array, "*m d"]]
+    variance: Float[Array, "*m"]
+    nan_count: Float[Array, "*m"]
     names: tuple[str, ...] = eqx.field(static=True)
     model_calls: int = eqx.field(static=True)
 
@@ -66,7 +69,7 @@ class _PickFreeze(eqx.Module):
 
     model: Any
 
-    def __call__(self, pair: Array) -> Array:
+    def __call__(self, pair: Float[Array, " 2*d"]) -> Float[Array, " (d+2)*m"]:
         d = len(pair) // 2
         from_b = np.vstack([np.zeros(d, bool), np.ones(d, bool), np.eye(d, dtype=bool)])
         points = jnp.where(from_b, pair[d:], pair[:d])
@@ -79,7 +82,7 @@ def sobol_indices(
     *,
     method: Sampler | None = None,
     confidence: float = 0.95,
-    key: Array,
+    key: PRNGKeyArray,
 ) -> SobolIndices:
     """First-order and total Sobol indices, in memory that does not grow with n.
 
@@ -166,7 +169,7 @@ def _indices(job: Job, names: tuple[str, ...], confidence: float) -> SobolIndice
     n = sizes.sum(0)
     variance = whole.sum(0) / n - (mean.sum(0) / n) ** 2
     # Differences at the level of rounding are not variance.
-    rounding = 8 * jnp.finfo(seen.dtype).eps * (centre / scale)[:, 0]
+    rounding = _ROUNDING_ERRORS * jnp.finfo(seen.dtype).eps * (centre / scale)[:, 0]
     variance = jnp.where(variance <= rounding**2, 0, variance)
     shares = parts.sum(0) / n / jnp.where(variance == 0, jnp.nan, variance)
     # The error of a ratio is that of its numerator less the ratio times its denominator.

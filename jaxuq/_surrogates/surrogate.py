@@ -78,7 +78,7 @@ class Surrogate(eqx.Module):
         """The names of the inputs, if the runs had them."""
         return self.runs.names
 
-    def __call__(self, x: ArrayLike, h: ArrayLike = 0.0) -> Array:
+    def __call__(self, x: ArrayLike, h: ArrayLike = 0.0) -> Float[Array, "..."]:
         """The output at inputs x and mesh size h, where h = 0 is the continuum.
 
         Leading axes of x, of shape (..., d), broadcast against h.

@@ -1,13 +1,14 @@
 """`Design`, and the rules that every design follows."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from .._errors import as_positive, as_real, is_traced, known, listing, require
 from .._inputs.inputs import Inputs, require_inputs
@@ -24,8 +25,8 @@ class Design(eqx.Module):
         names: The name of each input, or None.
     """
 
-    x: Array
-    h: Array | None
+    x: Float[Array, "n d"]
+    h: Float[Array, " n"] | None
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
@@ -49,8 +50,16 @@ def refuse_rows(bad: Any, message: str) -> None:
         raise ValueError(message.format(f"{noun} {listing(rows)} (counting from 0)"))
 
 
-def checked_points(x: Any, h: Any, names: Sequence[str] | None) -> tuple[Any, Any, Any]:
-    """Inputs of shape (n, d), mesh sizes of shape (n,) or None, and names or None."""
+class Points(NamedTuple):
+    """Checked inputs, with their mesh sizes and names if they have them."""
+
+    x: Float[Array, "n d"]
+    h: Float[Array, " n"] | None
+    names: tuple[str, ...] | None
+
+
+def checked_points(x: Any, h: Any, names: Sequence[str] | None) -> Points:
+    """The points of a design or of runs, as arrays."""
     x = as_real(x, "x")
     x = x[:, None] if x.ndim == 1 else x
     require(
@@ -78,7 +87,7 @@ def checked_points(x: Any, h: Any, names: Sequence[str] | None) -> tuple[Any, An
             f"names must hold one string for each of the {x.shape[1]} inputs.",
         )
         names = tuple(names)
-    return x, h, names
+    return Points(x, h, names)
 
 
 def coarse_to_fine(mesh_sizes: Any) -> np.ndarray:

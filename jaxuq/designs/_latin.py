@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jax import Array
+from jaxtyping import PRNGKeyArray
 
 from .._errors import as_count, require
 from .._inputs.inputs import Inputs, require_inputs
@@ -12,7 +12,11 @@ from ._design import MOST_RUNS, Design, coarse_to_fine
 
 
 def latin_hypercube(
-    inputs: Inputs, n: int, *, mesh_sizes: Sequence[float] | None = None, key: Array
+    inputs: Inputs,
+    n: int,
+    *,
+    mesh_sizes: Sequence[float] | None = None,
+    key: PRNGKeyArray,
 ) -> Design:
     """A random Latin hypercube of n runs that follows the inputs' distribution.
 

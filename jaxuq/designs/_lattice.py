@@ -5,10 +5,11 @@ hold it exactly.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from .._errors import as_count, as_positive, is_traced, require
 from .._inputs.inputs import Inputs, require_inputs
@@ -67,7 +68,14 @@ def lattice(
     return on_meshes(place(nodes, lower, upper), sizes, inputs.names)
 
 
-def box(inputs: Inputs, spread: float) -> tuple[Any, Any]:
+class Corners(NamedTuple):
+    """The corners of a box, in NumPy or JAX."""
+
+    lower: Float[Any, " d"]
+    upper: Float[Any, " d"]
+
+
+def box(inputs: Inputs, spread: float) -> Corners:
     """The lower and upper corners of the lattice."""
     require_inputs(inputs)
     spread = as_positive(spread, "spread")
@@ -81,7 +89,7 @@ def box(inputs: Inputs, spread: float) -> tuple[Any, Any]:
         reach = each.mean + np.array([-spread, spread]) * each.std
         bounded = xp.isfinite(support).all()
         ends.append(xp.where(bounded, support, xp.clip(reach, *support)))
-    return tuple(xp.stack(ends, axis=1))
+    return Corners(*xp.stack(ends, axis=1))
 
 
 def place(nodes: Any, lower: Any, upper: Any) -> Any:
@@ -116,7 +124,7 @@ def within_limits(dimension: int, level: int) -> bool:
     )
 
 
-def unit_nodes(dimension: int, level: int) -> np.ndarray:
+def unit_nodes(dimension: int, level: int) -> Float[np.ndarray, "nodes dimension"]:
     """The nodes of a level, each level's after those of the one before."""
     require(
         dimension <= MOST_INPUTS,
@@ -152,7 +160,7 @@ def most_depth(dimension: int) -> int:
     return min(MOST_DEPTH, 63 // dimension - 1)
 
 
-def spacing(nodes: np.ndarray) -> np.ndarray:
+def spacing(nodes: Float[np.ndarray, "nodes d"]) -> Float[np.ndarray, " nodes"]:
     """The spacing of the coarsest grid that holds each node."""
     steps = np.bitwise_or.reduce((nodes * 2**MOST_DEPTH).astype(int), axis=1)
     steps |= 2**MOST_DEPTH
@@ -172,7 +180,9 @@ def distinct(nodes: np.ndarray) -> np.ndarray:
     return nodes[np.sort(np.unique(keys(nodes), return_index=True)[1])]
 
 
-def find(nodes: np.ndarray, wanted: Any) -> Any:
+def find(
+    nodes: Float[np.ndarray, "nodes d"], wanted: Float[Any, "k d"]
+) -> Int[Any, " k"]:
     """The row of `nodes` that holds each wanted node, or -1."""
     xp: Any = jnp if is_traced(wanted) else np
     have, want = keys(nodes), keys(wanted)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.linalg
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int
 
 from .._errors import as_count, as_positive, require
 from .._inputs.inputs import Inputs, require_inputs
@@ -68,7 +69,9 @@ def _first_greatest(scores: np.ndarray) -> int:
     return int(np.argmax(scores >= scores.max() - 1e-9))
 
 
-def _eliminate(basis: np.ndarray, n: int) -> np.ndarray:
+def _eliminate(
+    basis: Float[np.ndarray, "candidates terms"], n: int
+) -> Int[np.ndarray, " n"]:
     inverse, leverage = np.eye(basis.shape[1]), np.sum(basis**2, axis=1)
     for _ in range(len(basis) - n):
         worst = _first_greatest(-leverage)
@@ -79,7 +82,9 @@ def _eliminate(basis: np.ndarray, n: int) -> np.ndarray:
     return np.flatnonzero(np.isfinite(leverage))
 
 
-def _pivot(basis: np.ndarray, n: int) -> np.ndarray:
+def _pivot(
+    basis: Float[np.ndarray, "candidates terms"], n: int
+) -> Int[np.ndarray, " n"]:
     chosen, rest = [], basis.copy()
     for _ in range(basis.shape[1]):
         chosen.append(_first_greatest(np.sum(rest**2, axis=1)))

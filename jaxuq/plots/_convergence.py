@@ -14,6 +14,9 @@ from .._surrogates.process.gaussian_process import ProcessSurface, has_meshes
 from .._surrogates.surrogate import Surrogate
 from ._axes import axes, one_output
 
+# Half of a normal's 95% interval, in standard deviations.
+_Z_95 = 1.96
+
 
 class _Picture(NamedTuple):
     h: np.ndarray
@@ -56,7 +59,7 @@ def _of_surface(surface: Surrogate, point: Any, output: int) -> _Picture:
     )
     band = None
     if isinstance(surface, ProcessSurface) and has_meshes(runs):
-        half = 1.96 * one_output(surface.std(point, grid), runs.y.shape[1:], output)
+        half = _Z_95 * one_output(surface.std(point, grid), runs.y.shape[1:], output)
         band = curve - half, curve + half
     return _Picture(h, here + y - there, grid, curve, band)
 

@@ -1,6 +1,6 @@
 """Plots over the plane of two inputs."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ def surface(
         resolution: The points along each axis.
         levels: The contours, or roughly how many.
     """
-    ax, p, q, y = _sweep(model, inputs, ax, output, resolution)
+    ax, p, q, y = _on_grid(model, inputs, ax, output, resolution)
     if hasattr(ax, "plot_surface"):
         ax.plot_surface(p, q, y, cmap="viridis")
     else:
@@ -73,7 +73,7 @@ def failure_region(
         all(limit is None or limit.size == 1 for limit in (low, high)),
         "failure_region takes one number for below or above. Call it once for each.",
     )
-    ax, p, q, y = _sweep(model, inputs, ax, output, resolution)
+    ax, p, q, y = _on_grid(model, inputs, ax, output, resolution)
     margin = np.maximum(
         -np.inf if low is None else low.item() - y,
         -np.inf if high is None else y - high.item(),
@@ -112,10 +112,18 @@ def elements(
     return ax
 
 
-def _sweep(
-    model: Model, inputs: Inputs | None, ax: Axes | None, output: int, resolution: int
-) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
+class _Grid(NamedTuple):
     """Labelled axes, a grid over the box, and one output on it."""
+
+    ax: Any
+    p: np.ndarray
+    q: np.ndarray
+    values: np.ndarray
+
+
+def _on_grid(
+    model: Model, inputs: Inputs | None, ax: Axes | None, output: int, resolution: int
+) -> _Grid:
     require(callable(model), f"model must be a function of one point, got {model!r}.")
     fitted = model.surrogate if isinstance(model, OnMesh) else model
     names = getattr(model, "input_names", None)
@@ -141,4 +149,4 @@ def _sweep(
     values = one_output(y, y.shape[1:], output).reshape(p.shape).astype(float)
     ax = axes(ax, *input_names(names, 2))
     ax.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
-    return ax, p, q, values
+    return _Grid(ax, p, q, values)

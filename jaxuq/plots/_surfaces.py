@@ -35,10 +35,16 @@ def design(
 
 
 def residuals(result: Surrogate, *, ax: Axes | None = None, output: int = 0) -> Axes:
-    """Each run's leave-one-out error, against its output."""
-    outputs = result.runs.y.shape[1:]
-    ax = axes(ax, "output", "leave-one-out error")
-    errors = one_output(result.diagnostics.loo_residuals, outputs, output)
+    """Each run's leave-one-out error, against its output.
+
+    For a surrogate whose diagnostics have no `loo_residuals`, it is the plain residual.
+    """
+    runs, outputs = result.runs, result.runs.y.shape[1:]
+    errors = getattr(result.diagnostics, "loo_residuals", None)
+    ax = axes(ax, "output", "residual" if errors is None else "leave-one-out error")
+    if errors is None:
+        errors = runs.y - result(runs.x, 0.0 if runs.h is None else runs.h)
+    errors = one_output(errors, outputs, output)
     ax.axhline(0, color="0.5", lw=1)
     ax.plot(one_output(result.runs.y, outputs, output), errors, "o")
     return ax

@@ -1,20 +1,21 @@
 """Evidence on the quality of a lattice surface."""
 
 import enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from ..._errors import is_traced
 
-# The observed order may be this share from the stated one.
+# The observed order may be this share from the stated one. Chosen by judgement.
 ORDER_MARGIN = 0.25
 
 
-class Trouble(enum.IntFlag):
+class LatticeStatus(enum.IntFlag):
     """What went wrong in a fit. The numbers are stored in files, and never change."""
 
     OK = 0
@@ -26,17 +27,17 @@ class Trouble(enum.IntFlag):
 
 
 PROBLEMS = {
-    Trouble.BAD_RUNS: "A node has no run, or the runs hold NaN or infinity, so the "
+    LatticeStatus.BAD_RUNS: "A node has no run, or the runs hold NaN or infinity, so the "
     "surface is NaN.",
-    Trouble.OFF_NODE: "A run is over 2% of the node spacing from its node, and was "
+    LatticeStatus.OFF_NODE: "A run is over 2% of the node spacing from its node, and was "
     "taken to be on it. That is harmless only if x was rounded after the solver ran. "
     "Give x with more digits.",
-    Trouble.STRAY_RUNS: "Some runs lie on no node of any level, so the surface does not "
+    LatticeStatus.STRAY_RUNS: "Some runs lie on no node of any level, so the surface does not "
     "use them. Its errors there are in .diagnostics.residuals.",
-    Trouble.WRONG_ORDER: "The three finest meshes do not converge at the stated order, "
+    LatticeStatus.WRONG_ORDER: "The three finest meshes do not converge at the stated order, "
     "so the extrapolation to h = 0 is doubtful. See .diagnostics.observed_order, and "
     "correct order or use finer meshes.",
-    Trouble.CLOSE_MESHES: "The mesh sizes are so close that extrapolation multiplies "
+    LatticeStatus.CLOSE_MESHES: "The mesh sizes are so close that extrapolation multiplies "
     "errors in the runs by over 1000. Spread them, or lower terms.",
 }
 
@@ -59,14 +60,14 @@ class LatticeDiagnostics(eqx.Module):
         status: 0, or a sum of flags that `problems` puts in words.
     """
 
-    residuals: Array
-    rmse: Array
-    used: Array
-    loo_residuals: Array
-    loo_error: Array
-    mesh_correction: Array
-    observed_order: Array
-    status: Array
+    residuals: Float[Array, " n *m"]
+    rmse: Float[Array, "*m"]
+    used: Bool[Array, " n"]
+    loo_residuals: Float[Array, " n *m"]
+    loo_error: Float[Array, "*m"]
+    mesh_correction: Float[Array, "*m"]
+    observed_order: Float[Array, "*m"]
+    status: Int[Array, "*m"]
 
     @property
     def problems(self) -> tuple[str, ...]:
@@ -94,15 +95,24 @@ class LatticeDiagnostics(eqx.Module):
 
 def problems(status: Any) -> tuple[str, ...]:
     """The flags of any output, in words."""
-    found = Trouble(int(np.bitwise_or.reduce(np.asarray(status), axis=None)))
+    found = LatticeStatus(int(np.bitwise_or.reduce(np.asarray(status), axis=None)))
     return tuple(PROBLEMS[each] for each in found)
 
 
-def check_order(y: Any, sizes: Any, order: float) -> tuple[Any, Any]:
-    """The observed order of y of shape (nodes, meshes, ...), and whether it is wrong."""
+class OrderCheck(NamedTuple):
+    """For each output, in NumPy or JAX: the observed order, and whether it is wrong."""
+
+    observed: Float[Any, "*m"]
+    wrong: Bool[Any, "*m"]
+
+
+def check_order(
+    y: Float[Any, "nodes meshes *m"], sizes: Float[Any, " meshes"], order: float
+) -> OrderCheck:
+    """Compare the order on the three finest meshes with the stated one."""
     xp: Any = jnp if is_traced(y, sizes) else np
     if len(sizes) < 3:
-        return np.full(y.shape[2:], np.nan), np.zeros(y.shape[2:], bool)
+        return OrderCheck(np.full(y.shape[2:], np.nan), np.zeros(y.shape[2:], bool))
     scale = abs(y).max(axis=(0, 1))
     y = y / xp.where(scale > 0, scale, 1)
     fine, coarse = y[:, 1] - y[:, 0], y[:, 2] - y[:, 1]
@@ -113,4 +123,4 @@ def check_order(y: Any, sizes: Any, order: float) -> tuple[Any, Any]:
     expected = (powers[2] - powers[1]) / (powers[1] - powers[0])
     observed = xp.interp(ratio, expected, orders, left=np.nan, right=np.nan)
     right = abs(observed - order) <= ORDER_MARGIN * order
-    return xp.where(changes, observed, np.nan), changes & ~right
+    return OrderCheck(xp.where(changes, observed, np.nan), changes & ~right)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int, Scalar
 
 from ..._errors import as_count, as_positive, is_traced, known, require, warn
 from ..._runs.runs import Runs
@@ -20,11 +21,13 @@ from ..response_surface.richardson import MOST_MESH_TERMS, series
 from ..saved import SavedFit
 from ..surrogate import FitMethod, Surrogate
 from .boxes import Boxes, build_boxes
-from .diagnostics import LatticeDiagnostics, Trouble, check_order, problems
+from .diagnostics import LatticeDiagnostics, LatticeStatus, check_order, problems
 from .diamonds import Diamonds, build_diamonds
 from .matching import Match, match, snap
 
 _USUAL_MESH_TERMS = 3
+# Both chosen by judgement. A run is warned of this share of the spacing from its node, and
+# meshes if extrapolation multiplies errors in the runs this many times.
 _WORRYING_OFFSET = 0.02
 _WORRYING_GROWTH = 1000
 
@@ -95,11 +98,12 @@ class Lattice(FitMethod):
         observed, wrong = check_order(_frozen(y), _frozen(found.sizes), self.order)
         bad = ~xp.isfinite(y).all(axis=(0, 1))
         status = (
-            bad * Trouble.BAD_RUNS.value
-            + (found.offset > _WORRYING_OFFSET) * Trouble.OFF_NODE.value
-            + found.stray * Trouble.STRAY_RUNS.value
-            + wrong * Trouble.WRONG_ORDER.value
-            + (abs(weights[0]).sum() > _WORRYING_GROWTH) * Trouble.CLOSE_MESHES.value
+            bad * LatticeStatus.BAD_RUNS.value
+            + (found.offset > _WORRYING_OFFSET) * LatticeStatus.OFF_NODE.value
+            + found.stray * LatticeStatus.STRAY_RUNS.value
+            + wrong * LatticeStatus.WRONG_ORDER.value
+            + (abs(weights[0]).sum() > _WORRYING_GROWTH)
+            * LatticeStatus.CLOSE_MESHES.value
         )
         if (flags := known(status)) is not None:
             for problem in problems(flags):
@@ -123,10 +127,8 @@ class Lattice(FitMethod):
 
     def restore(self, runs: Runs, saved: SavedFit) -> "LatticeSurface":
         inputs, outputs = runs.x.shape[1:], runs.y.shape[1:]
-        own, nodes = (
-            unit_nodes(inputs[0], self.level),
-            saved.read("nodes", (None, *inputs)),
-        )
+        own = unit_nodes(inputs[0], self.level)
+        nodes = saved.read("nodes", (None, *inputs))
         require(
             np.array_equal(nodes[: len(own)] if self.local else nodes, own)
             and np.array_equal(distinct(snap(nodes)[0]), nodes),
@@ -150,7 +152,9 @@ class Lattice(FitMethod):
             and np.all(np.diff(surface.mesh_sizes, prepend=0) > 0),
             "mesh_sizes must be positive and rising, one or more for each term.",
         )
-        require(surface.status & ~sum(Trouble) == 0, "status holds an unknown flag.")
+        require(
+            surface.status & ~sum(LatticeStatus) == 0, "status holds an unknown flag."
+        )
         return surface
 
 
@@ -169,14 +173,14 @@ class LatticeSurface(Surrogate):
     method: Lattice = eqx.field(static=True)
     runs: Runs = eqx.field(repr=False)
     elements: Boxes | Diamonds = eqx.field(repr=False)
-    lower: Array
-    upper: Array
-    mesh_sizes: Array
-    nodes: Array
-    values: Array
-    node_of_run: Array
-    observed_order: Array
-    status: Array
+    lower: Float[Array, " d"]
+    upper: Float[Array, " d"]
+    mesh_sizes: Float[Array, " meshes"]
+    nodes: Float[Array, "nodes d"]
+    values: Float[Array, "nodes terms *m"]
+    node_of_run: Int[Array, " n"]
+    observed_order: Float[Array, "*m"]
+    status: Int[Array, "*m"]
 
     @property
     def diagnostics(self) -> LatticeDiagnostics:
@@ -188,7 +192,7 @@ class LatticeSurface(Surrogate):
         # JSON has no NaN.
         return {**arrays, "observed_order": np.nan_to_num(self.observed_order)}
 
-    def predict(self, x: Array, h: Array | None) -> Array:
+    def predict(self, x: Float[Array, " d"], h: Scalar | None) -> Float[Array, "*m"]:
         point = list((x - self.lower) / (self.upper - self.lower))
         total = self.elements(point, 0)
         if h is not None:
@@ -214,7 +218,7 @@ def _frozen(array: Any) -> Any:
     return lax.stop_gradient(array) if is_traced(array) else array
 
 
-def _on_nodes(y: Any, found: Match) -> Any:
+def _on_nodes(y: Float[Any, " n *m"], found: Match) -> Float[Any, "nodes meshes *m"]:
     """The mean output of each node on each mesh, or NaN where there is none."""
     shape = (len(found.nodes), len(found.sizes))
     # Unused runs, of node -1, go to a spare last row.
@@ -229,7 +233,9 @@ def _on_nodes(y: Any, found: Match) -> Any:
     return (sums[:-1].T / counts[:-1].T).T
 
 
-def _series_weights(sizes: Any, powers: tuple[float, ...]) -> Any:
+def _series_weights(
+    sizes: Float[Any, " meshes"], powers: tuple[float, ...]
+) -> Float[Any, "terms meshes"]:
     """From the values on each mesh to the coefficients of the series."""
     xp: Any = jnp if is_traced(sizes) else np
     terms = (sizes[:, None] / sizes[-1]) ** np.array([0, *powers])

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..._errors import is_traced, known, listing, require
 from ..._runs.meshes import SAME_MESH, meshes
@@ -12,6 +13,7 @@ from ...designs._design import refuse_rows
 from ...designs._lattice import distinct, find, most_depth, place, spacing, unit_nodes
 
 # A run may be this share of the node spacing from its node, as printing can put it.
+# This and the next were chosen by judgement.
 MOST_OFFSET = 0.1
 # A run this share of the box from a finer node is on it, however exact the others are.
 _SAME_NODE = 1e-5
@@ -20,10 +22,10 @@ _SAME_NODE = 1e-5
 class Match(NamedTuple):
     """Runs sorted onto nodes."""
 
-    nodes: np.ndarray  # In the unit box.
-    node: Any  # The node of each run, or -1 if it is not used.
-    mesh: Any  # The mesh of each run.
-    sizes: Any  # The mesh sizes, from fine to coarse.
+    nodes: Float[np.ndarray, "nodes d"]  # In the unit box.
+    node: Int[Any, " n"]  # The node of each run, or -1 if it is not used.
+    mesh: Int[Any, " n"]  # The mesh of each run.
+    sizes: Float[Any, " meshes"]  # The mesh sizes, from fine to coarse.
     offset: Any  # The furthest that a run is from its node, in node spacings.
     stray: Any  # Whether some run is on no node, of this level or a finer one.
 
@@ -109,7 +111,9 @@ def snap(unit: np.ndarray, tolerance: float = 0) -> tuple[np.ndarray, np.ndarray
     return np.nan_to_num(nodes), ~np.isnan(nodes).any(axis=1)
 
 
-def _nearest(nodes: np.ndarray, unit: Any, cells: int) -> tuple[Any, Any]:
+def _nearest(
+    nodes: Float[np.ndarray, "nodes d"], unit: Float[Any, "n d"], cells: int
+) -> tuple[Int[Any, " n"], Float[Any, " n"]]:
     """The node that each point is near, or -1, and the distance to it."""
     rounded = (unit * cells).round() / cells
     distance = abs(unit - rounded).max(axis=1)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Scalar
 
 from ..._numerics.monomials import (
     count_monomials,
@@ -71,18 +72,25 @@ class Basis:
         below = [f"denominator h^{r:g}" for r in self.denominator]
         return ("1", *above[1:], *below)
 
-    def above(self, x: Array, h: Array) -> Array:
-        """The numerator's terms at n runs, of shape (n, linear_size)."""
+    def above(
+        self, x: Float[Array, "n d"], h: Float[Array, " n"]
+    ) -> Float[Array, "n above"]:
+        """The numerator's terms at n runs."""
         blocks = [
             monomial_values(x, d) * _power(h, q)[:, None] for q, d in self._blocks
         ]
         return jnp.hstack(blocks)
 
-    def below(self, h: Array) -> Array:
-        """The denominator's terms, of shape (n, len(denominator))."""
+    def below(self, h: Float[Array, " n"]) -> Float[Array, "n below"]:
+        """The denominator's terms at n runs."""
         return h[:, None] ** jnp.array(self.denominator, dtype=h.dtype)
 
-    def value(self, coefficients: Array, x: Array, h: Array | None) -> Array:
+    def value(
+        self,
+        coefficients: Float[Array, " terms *m"],
+        x: Float[Array, " d"],
+        h: Scalar | None,
+    ) -> Float[Array, "*m"]:
         """The surface at one point, with None for h = 0."""
         total: Any = 0
         start = 0

@@ -1,21 +1,29 @@
 """Evidence on the quality of a response surface."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, Scalar
 
 from ..._errors import is_traced, known
 from ..._numerics.linear import factor
+from ..._runs.runs import Runs
 from ..coding import code
-from .regression import Status, jacobian, predictions, t_test
+from .basis import Basis
+from .regression import (
+    Scaling,
+    Solution,
+    Status,
+    columns,
+    jacobian,
+    predictions,
+    t_test,
+)
 from .triples import Triple, central_triple
-
-if TYPE_CHECKING:
-    from .surface import ResponseSurface
 
 PROBLEMS = {
     Status.RANK_DEFICIENT: "The design is rank-deficient, so the coefficients are NaN.",
@@ -30,9 +38,12 @@ PROBLEMS = {
     Status.BAD_RUNS: "The runs hold NaN, infinity or h <= 0, so the coefficients are NaN.",
 }
 
-# The paper gives no limits. It accepts ratios 3% apart and rejects them at 24%.
+# The paper gives no limits. It accepts ratios 3% apart and rejects them at 24%, and
+# these were chosen by judgement between the two.
 _SMALL_R1 = 0.1
 _SAME_RATIO = 0.1
+# A run whose leverage is this close to 1, to rounding, cannot be left out.
+_FULL_LEVERAGE = 1e-9
 _CAVEAT = (
     " This check can pass on a wrong answer, since a fit with two terms in h matches "
     "three meshes by construction."
@@ -46,7 +57,7 @@ _VERDICTS = (
 )
 
 
-class Diagnostics(eqx.Module):
+class SurfaceDiagnostics(eqx.Module):
     """How well a response surface fits. With m outputs, arrays end in an axis of length m.
 
     A solver has no random noise, so the t-tests compare each term with the lack of fit.
@@ -70,25 +81,25 @@ class Diagnostics(eqx.Module):
     """
 
     terms: tuple[str, ...] = eqx.field(static=True)
-    coefficients: Array
-    std_errors: Array
-    t_values: Array
-    p_values: Array
-    kept: Array
-    residuals: Array
-    rmse: Array
-    loo_residuals: Array
-    loo_error: Array
-    r1: Array
-    r2: Array
-    r2_hat: Array
-    r2_hat_first: Array
-    consistent_order: Array
-    close_to_linear: Array
-    status: Array
+    coefficients: Float[Array, " terms *m"]
+    std_errors: Float[Array, " terms *m"]
+    t_values: Float[Array, " terms *m"]
+    p_values: Float[Array, " terms *m"]
+    kept: Bool[Array, " terms *m"]
+    residuals: Float[Array, " n *m"]
+    rmse: Float[Array, "*m"]
+    loo_residuals: Float[Array, " n *m"]
+    loo_error: Float[Array, "*m"]
+    r1: Float[Array, "*m"]
+    r2: Float[Array, "*m"]
+    r2_hat: Float[Array, "*m"]
+    r2_hat_first: Float[Array, "*m"]
+    consistent_order: Int[Array, "*m"]
+    close_to_linear: Bool[Array, "*m"]
+    status: Int[Array, "*m"]
 
     @property
-    def pole(self) -> Array:
+    def pole(self) -> Bool[Array, "*m"]:
         """Whether the denominator reaches zero between h = 0 and the coarsest mesh."""
         return self.status & Status.POLE.value > 0
 
@@ -137,28 +148,34 @@ class Diagnostics(eqx.Module):
         return "\n".join([*lines, self.verdict])
 
 
-def diagnose(surface: "ResponseSurface") -> Diagnostics:
-    """Every diagnostic of a surface."""
+def diagnose(
+    basis: Basis, runs: Runs, scaling: Scaling, solution: Solution
+) -> SurfaceDiagnostics:
+    """Every diagnostic of a fit."""
     triple = None
-    if surface.basis.mesh_terms:
-        x, h = known(surface.runs.x), known(surface.runs.h)
+    if basis.mesh_terms:
+        x, h = known(runs.x), known(runs.h)
         if x is not None and h is not None:
-            triple = central_triple(
-                code(x, x.min(0), x.max(0)), h, surface.basis.degree
-            )
-    return _diagnose(surface, triple)
+            triple = central_triple(code(x, x.min(0), x.max(0)), h, basis.degree)
+    return _diagnose(basis, runs, scaling, solution, triple)
 
 
 @eqx.filter_jit
-def _diagnose(surface: "ResponseSurface", triple: Triple | None) -> Diagnostics:
-    above, below = surface.columns()
+def _diagnose(
+    basis: Basis,
+    runs: Runs,
+    scaling: Scaling,
+    solution: Solution,
+    triple: Triple | None,
+) -> SurfaceDiagnostics:
+    above, below = columns(basis, runs, scaling)
 
     def one_output(coefficients: Array, kept: Array, y: Array) -> dict[str, Any]:
         residuals = y - predictions(coefficients, above, below)
         factored = factor(jacobian(coefficients, above, below), kept)
         errors, t, p = t_test(factored, coefficients, residuals, kept, jnp.abs(y).max())
         spare = 1 - factored.leverage
-        loo = jnp.where(spare > 1e-9, residuals / spare, jnp.nan)
+        loo = jnp.where(spare > _FULL_LEVERAGE, residuals / spare, jnp.nan)
         return dict(
             std_errors=errors,
             t_values=t,
@@ -167,24 +184,27 @@ def _diagnose(surface: "ResponseSurface", triple: Triple | None) -> Diagnostics:
             rmse=jnp.sqrt(jnp.mean(residuals**2)),
             loo_residuals=loo,
             loo_error=jnp.sqrt(jnp.nanmean(loo**2)),
-            **_mesh_checks(surface, coefficients, y, triple),
+            **_mesh_checks(basis, scaling.mesh_scale, coefficients, y, triple),
         )
 
-    each = jax.vmap(one_output, -1, -1) if surface.runs.y.ndim == 2 else one_output
-    return Diagnostics(
-        terms=surface.basis.names(surface.runs.names),
-        coefficients=surface.coefficients,
-        kept=surface.kept,
-        close_to_linear=surface.close_to_linear,
-        status=surface.status,
-        **each(surface.coefficients, surface.kept, surface.runs.y),
+    each = jax.vmap(one_output, -1, -1) if runs.y.ndim == 2 else one_output
+    return SurfaceDiagnostics(
+        terms=basis.names(runs.names),
+        coefficients=solution.coefficients,
+        kept=solution.kept,
+        close_to_linear=solution.close_to_linear,
+        status=solution.status,
+        **each(solution.coefficients, solution.kept, runs.y),
     )
 
 
 def _mesh_checks(
-    surface: "ResponseSurface", coefficients: Array, y: Array, triple: Triple | None
+    basis: Basis,
+    mesh_scale: Scalar,
+    coefficients: Float[Array, " terms"],
+    y: Float[Array, " n"],
+    triple: Triple | None,
 ) -> dict[str, Array]:
-    basis = surface.basis
     powers = np.array(basis.powers)
     lowest = powers[powers > 0].min(initial=np.inf)
     first = jnp.where(powers <= lowest, coefficients, 0)
@@ -202,8 +222,8 @@ def _mesh_checks(
     if triple is not None:
         on_meshes = jax.vmap(basis.value, (None, None, 0))
         r2 = ratio(triple.weights @ y)
-        r2_hat = ratio(on_meshes(coefficients, x, triple.h / surface.mesh_scale))
-        r2_hat_first = ratio(on_meshes(first, x, triple.h / surface.mesh_scale))
+        r2_hat = ratio(on_meshes(coefficients, x, triple.h / mesh_scale))
+        r2_hat_first = ratio(on_meshes(first, x, triple.h / mesh_scale))
 
     def matches(estimate: Array) -> Array:
         return jnp.abs(estimate - r2) <= _SAME_RATIO * jnp.abs(r2)

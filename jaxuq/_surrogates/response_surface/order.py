@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from ..._convergence.series import observed_order
 from ..._errors import as_count, is_traced, require, require_float64, warn
@@ -13,7 +14,7 @@ from ..._runs.meshes import meshes
 from ..._runs.runs import Runs, require_usable
 from ...designs import Design
 from ..coding import code
-from .triples import estimator, shared_points
+from .triples import regression_weights, shared_points
 
 
 class ObservedOrder(eqx.Module):
@@ -29,12 +30,12 @@ class ObservedOrder(eqx.Module):
         interpolated: For each point, whether its middle value came from a polynomial.
     """
 
-    order: Array
-    orders: Array
-    x: Array
-    h: Array
-    y: Array
-    interpolated: Array
+    order: Float[Array, "*m"]
+    orders: Float[Array, " k *m"]
+    x: Float[Array, "k d"]
+    h: Float[Array, "3"]
+    y: Float[Array, "k 3 *m"]
+    interpolated: Bool[Array, " k"]
 
 
 def verify_order(
@@ -76,7 +77,7 @@ def verify_order(
         y[missing, 1] = evaluate(solver, Design(x[first[missing]], sizes[1])).y
     elif missing.any():
         at, degree = coded[first[missing]], as_count(degree, "degree", 0, 6)
-        weights = estimator(coded, mesh, at, np.ones(len(at)), degree)
+        weights = regression_weights(coded, mesh, at, np.ones(len(at)), degree)
         if weights is None:
             raise ValueError(
                 f"The {np.sum(mesh == 1)} runs on the middle mesh do not determine a "

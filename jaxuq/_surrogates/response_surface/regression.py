@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import betainc
+from jaxtyping import Bool, Float, Int, Scalar
 
 from ..._numerics.linear import (
     MOST_CONDITION,
@@ -15,10 +16,21 @@ from ..._numerics.linear import (
     least_squares,
 )
 from ..._numerics.marquardt import marquardt
+from ..._runs.runs import Runs
+from ..coding import code
 from .basis import Basis
 
-# Residuals below this share of the largest output are rounding error.
+# The terms of the numerator and of the denominator, at each run.
+Above = Float[Array, "n above"]
+Below = Float[Array, "n below"]
+
+# Residuals below this share of the largest output are rounding error: 45 times float64's
+# epsilon, chosen by judgement.
 ROUNDING = 1e-14
+# A pole is sought on a grid, with a margin for a dip between two of its points. The margin
+# is a little over the square of the spacing.
+_POLE_GRID = 4097
+_POLE_MARGIN = 1e-7
 
 
 class Status(enum.IntFlag):
@@ -33,13 +45,36 @@ class Status(enum.IntFlag):
     BAD_RUNS = 32
 
 
-class Solution(NamedTuple):
-    """The fit of one output."""
+class Scaling(NamedTuple):
+    """The box that the inputs are coded over, and the size that h is divided by."""
 
-    coefficients: Array
-    kept: Array
-    close_to_linear: Array
-    status: Array
+    lower: Float[Array, " d"]
+    upper: Float[Array, " d"]
+    mesh_scale: Scalar
+
+
+class TTest(NamedTuple):
+    """A two-sided test of each term. It is NaN for a term that was dropped."""
+
+    std_errors: Float[Array, " terms"]
+    t_values: Float[Array, " terms"]
+    p_values: Float[Array, " terms"]
+
+
+class Solution(NamedTuple):
+    """The fit of one output, or of m along a last axis."""
+
+    coefficients: Float[Array, " terms *m"]
+    kept: Bool[Array, " terms *m"]
+    close_to_linear: Bool[Array, "*m"]
+    status: Int[Array, "*m"]
+
+
+def columns(basis: Basis, runs: Runs, scaling: Scaling) -> tuple[Above, Below]:
+    """The numerator's and the denominator's terms at the runs."""
+    lower, upper, mesh_scale = scaling
+    h = jnp.ones(len(runs)) if runs.h is None else jnp.asarray(runs.h) / mesh_scale
+    return basis.above(jnp.asarray(code(runs.x, lower, upper)), h), basis.below(h)
 
 
 def flag(condition: Any, status: Status) -> Array:
@@ -48,22 +83,31 @@ def flag(condition: Any, status: Status) -> Array:
 
 
 def t_test(
-    factored: Factored, coefficients: Array, residuals: Array, kept: Array, size: Array
-) -> tuple[Array, Array, Array]:
-    """Standard errors, t statistics and two-sided p-values; NaN for dropped terms."""
+    factored: Factored,
+    coefficients: Float[Array, " terms"],
+    residuals: Float[Array, " n"],
+    kept: Bool[Array, " terms"],
+    size: Scalar,
+) -> TTest:
+    """Test each coefficient against the lack of fit."""
     freedom = len(residuals) - kept.sum()
     variance = jnp.maximum(residuals @ residuals / freedom, (ROUNDING * size) ** 2)
     errors = jnp.sqrt(variance) * jnp.linalg.norm(factored.root, axis=1)
     errors = jnp.where(kept & (freedom > 0), errors, jnp.nan)
     t = coefficients / errors
-    return (
+    return TTest(
         errors,
         t,
         betainc(freedom / 2, 0.5, lax.stop_gradient(freedom / (freedom + t * t))),
     )
 
 
-def _prune(matrix: Array, y: Array, kept: Array, significance: float) -> Array:
+def _prune(
+    matrix: Float[Array, "n terms"],
+    y: Float[Array, " n"],
+    kept: Bool[Array, " terms"],
+    significance: float,
+) -> Array:
     """Drop the least significant term and refit, until every term passes its t-test.
 
     Dropping all the failures at once would lose each of a collinear pair.
@@ -74,7 +118,7 @@ def _prune(matrix: Array, y: Array, kept: Array, significance: float) -> Array:
         factored = factor(matrix, kept)
         coefficients = factored.solve(y)
         residuals = y - matrix @ coefficients
-        p = t_test(factored, coefficients, residuals, kept, jnp.ones(()))[2]
+        p = t_test(factored, coefficients, residuals, kept, jnp.ones(())).p_values
         p = jnp.nan_to_num(p).at[0].set(0)
         worst = jnp.argmax(p)
         fails = p[worst] > significance
@@ -83,18 +127,20 @@ def _prune(matrix: Array, y: Array, kept: Array, significance: float) -> Array:
     return lax.while_loop(lambda state: state[1], drop_one, (kept, jnp.array(True)))[0]
 
 
-def linearised(above: Array, below: Array, y: Array) -> Array:
+def linearised(above: Above, below: Below, y: Float[Array, " n"]) -> Array:
     """The matrix of y = N - y (D - 1), which is linear in every coefficient (eq. 15)."""
     return jnp.hstack([above, -y[:, None] * below])
 
 
-def predictions(coefficients: Array, above: Array, below: Array) -> Array:
+def predictions(
+    coefficients: Float[Array, " terms"], above: Above, below: Below
+) -> Array:
     """N / D at each run."""
     split = above.shape[1]
     return above @ coefficients[:split] / (1 + below @ coefficients[split:])
 
 
-def jacobian(coefficients: Array, above: Array, below: Array) -> Array:
+def jacobian(coefficients: Float[Array, " terms"], above: Above, below: Below) -> Array:
     """The derivative of `predictions` in the coefficients."""
     denominator = 1 + below @ coefficients[above.shape[1] :]
     fitted = predictions(coefficients, above, below)
@@ -102,7 +148,11 @@ def jacobian(coefficients: Array, above: Array, below: Array) -> Array:
 
 
 def _refine(
-    start: Array, kept: Array, above: Array, below: Array, y: Array
+    start: Float[Array, " terms"],
+    kept: Bool[Array, " terms"],
+    above: Above,
+    below: Below,
+    y: Float[Array, " n"],
 ) -> tuple[Array, Array]:
     """Minimise the true residual, which the linearised fit weights by the denominator."""
     # In these coordinates the Jacobian is orthonormal at the start. Otherwise collinear
@@ -122,16 +172,15 @@ def _refine(
 
 def _has_pole(basis: Basis, gammas: Array) -> Array:
     """Whether the denominator reaches zero between h = 0 and the coarsest mesh."""
-    t = jnp.linspace(0, 1, 4097) ** (1 / basis.denominator[0])
-    # The margin covers a dip between two points of the grid.
-    return jnp.min(1 + basis.below(t) @ gammas) <= 1e-7 * jnp.abs(gammas).sum()
+    t = jnp.linspace(0, 1, _POLE_GRID) ** (1 / basis.denominator[0])
+    return jnp.min(1 + basis.below(t) @ gammas) <= _POLE_MARGIN * jnp.abs(gammas).sum()
 
 
 def solve(
     basis: Basis,
-    above: Array,
-    below: Array,
-    y: Array,
+    above: Above,
+    below: Below,
+    y: Float[Array, " n"],
     significance: float | None,
     refine: bool,
 ) -> Solution:
@@ -143,7 +192,7 @@ def solve(
     kept = (jnp.arange(basis.size) < basis.linear_size) | (size > 0)
     status = jnp.int32(0)
     if basis.denominator:
-        singular = ~(dependence(matrix, kept)[0] < MOST_CONDITION)
+        singular = ~(dependence(matrix, kept).condition < MOST_CONDITION)
         status |= flag(singular, Status.RANK_DEFICIENT)
     if significance is not None:
         kept = _prune(*lax.stop_gradient((matrix, y)), kept, significance)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int, Scalar
 
 from ..._errors import as_confidence, known, listing, require, warn
 from ..._numerics.linear import MOST_CONDITION, dependence
@@ -16,11 +17,22 @@ from ..coding import code
 from ..saved import SavedFit
 from ..surrogate import FitMethod, Surrogate
 from .basis import Basis
-from .diagnostics import PROBLEMS, Diagnostics, diagnose
-from .regression import Status, flag, linearised, solve
+from .diagnostics import PROBLEMS, SurfaceDiagnostics, diagnose
+from .regression import (
+    Above,
+    Below,
+    Scaling,
+    Solution,
+    Status,
+    columns,
+    flag,
+    linearised,
+    solve,
+)
 
 MOST_TERMS = 3000
 MOST_ENTRIES = 10**8
+# A condition number above this is warned of. Chosen by judgement.
 _WORRYING_CONDITION = 1e6
 
 
@@ -43,7 +55,8 @@ class SurfaceMethod(FitMethod):
         basis = self.basis(runs.x.shape[1])
         _require_enough(self, basis, runs)
         # Keep the caller's runs, which may be concrete where jit's copy would be traced.
-        surface = ResponseSurface(self, runs, *_fit_arrays(self, runs))
+        scaling, solution = _fit_arrays(self, runs)
+        surface = ResponseSurface(self, runs, *scaling, *solution)
         if (status := known(surface.status)) is not None:
             found = Status(int(np.bitwise_or.reduce(status, axis=None)))
             if Status.RANK_DEFICIENT in found:
@@ -92,48 +105,48 @@ class ResponseSurface(Surrogate):
 
     method: SurfaceMethod = eqx.field(static=True)
     runs: Runs = eqx.field(repr=False)
-    lower: Array
-    upper: Array
-    mesh_scale: Array
-    coefficients: Array
-    kept: Array
-    close_to_linear: Array
-    status: Array
+    lower: Float[Array, " d"]
+    upper: Float[Array, " d"]
+    mesh_scale: Scalar
+    coefficients: Float[Array, " terms *m"]
+    kept: Bool[Array, " terms *m"]
+    close_to_linear: Bool[Array, "*m"]
+    status: Int[Array, "*m"]
 
     @property
     def basis(self) -> Basis:
         return self.method.basis(self.lower.shape[-1])
 
     @property
-    def diagnostics(self) -> Diagnostics:
+    def diagnostics(self) -> SurfaceDiagnostics:
         """t-tests, leave-one-out errors and mesh checks, computed on each access."""
-        return diagnose(self)
+        solution = Solution(
+            self.coefficients, self.kept, self.close_to_linear, self.status
+        )
+        return diagnose(self.basis, self.runs, self._scaling, solution)
 
-    def columns(self) -> tuple[Array, Array]:
+    def columns(self) -> tuple[Above, Below]:
         """The numerator's and the denominator's terms at the runs."""
-        return _columns(self.basis, self.runs, self.lower, self.upper, self.mesh_scale)
+        return columns(self.basis, self.runs, self._scaling)
 
-    def predict(self, x: Array, h: Array | None) -> Array:
+    @property
+    def _scaling(self) -> Scaling:
+        return Scaling(self.lower, self.upper, self.mesh_scale)
+
+    def predict(self, x: Float[Array, " d"], h: Scalar | None) -> Float[Array, "*m"]:
         size = None if h is None else h / self.mesh_scale
         return self.basis.value(
             self.coefficients, code(x, self.lower, self.upper), size
         )
 
 
-def _columns(
-    basis: Basis, runs: Runs, lower: Array, upper: Array, mesh_scale: Array
-) -> tuple[Array, Array]:
-    h = jnp.ones(len(runs)) if runs.h is None else jnp.asarray(runs.h) / mesh_scale
-    return basis.above(jnp.asarray(code(runs.x, lower, upper)), h), basis.below(h)
-
-
 @eqx.filter_jit
-def _fit_arrays(method: SurfaceMethod, runs: Runs) -> tuple[Array, ...]:
+def _fit_arrays(method: SurfaceMethod, runs: Runs) -> tuple[Scaling, Solution]:
     runs = jax.tree.map(lambda leaf: leaf.astype(float), runs)
     basis = method.basis(runs.x.shape[1])
     h = jnp.ones(1) if runs.h is None else runs.h
-    lower, upper, mesh_scale = runs.x.min(0), runs.x.max(0), h.max()
-    above, below = _columns(basis, runs, lower, upper, mesh_scale)
+    scaling = Scaling(runs.x.min(0), runs.x.max(0), h.max())
+    above, below = columns(basis, runs, scaling)
     significance = method.significance if method.prune else None
     refine = getattr(method, "refine", True)
     y = runs.y.reshape(len(runs), -1)
@@ -141,11 +154,11 @@ def _fit_arrays(method: SurfaceMethod, runs: Runs) -> tuple[Array, ...]:
         lambda y: solve(basis, above, below, y, significance, refine), 1, -1
     )(y)
 
-    condition = dependence(above)[0]
+    condition = dependence(above).condition
     # At each point, the continuum and the denominator must be told apart by h alone.
-    spread = dependence(jnp.hstack([jnp.ones((len(runs), 1)), below]))[0]
+    spread = dependence(jnp.hstack([jnp.ones((len(runs), 1)), below])).condition
     singular = ~(jnp.maximum(condition, spread) < MOST_CONDITION)
-    mixed = (basis.mesh_terms == 0) & (h.min() < mesh_scale * (1 - SAME_MESH))
+    mixed = (basis.mesh_terms == 0) & (h.min() < scaling.mesh_scale * (1 - SAME_MESH))
     bad = ~(jnp.isfinite(y).all(0) & jnp.isfinite(runs.x).all() & (h > 0).all())
     status = (
         solution.status
@@ -158,13 +171,10 @@ def _fit_arrays(method: SurfaceMethod, runs: Runs) -> tuple[Array, ...]:
     coefficients = solution.coefficients + lax.stop_gradient(
         jnp.where(unusable, jnp.nan, 0)
     )
-    results = (coefficients, solution.kept, solution.close_to_linear, status)
-    return (
-        lower,
-        upper,
-        mesh_scale,
-        *(r if runs.y.ndim == 2 else r[..., 0] for r in results),
-    )
+    solution = solution._replace(coefficients=coefficients, status=status)
+    if runs.y.ndim == 1:
+        solution = jax.tree.map(lambda each: each[..., 0], solution)
+    return scaling, solution
 
 
 def _require_enough(method: SurfaceMethod, basis: Basis, runs: Runs) -> None:
@@ -204,13 +214,13 @@ def _explain_rank(surface: ResponseSurface) -> str:
         above,
         "Vary the inputs independently, over more levels, or lower degree.",
     )
-    if dependence(above)[0] < MOST_CONDITION:
+    if dependence(above).condition < MOST_CONDITION:
         worst = np.argmax(np.ravel(surface.status) & Status.RANK_DEFICIENT)
         matrix = linearised(
             above, below, surface.runs.y.reshape(len(above), -1)[:, worst]
         )
         fix = "Add a mesh, or use fewer terms in h."
-    weights = known(jnp.abs(dependence(matrix)[1]))
+    weights = known(jnp.abs(dependence(matrix).weakest))
     names = np.array(surface.basis.names(surface.runs.names)[: matrix.shape[1]])
     culprits = names if weights is None else names[weights > 0.01 * weights.max()]
     return (

@@ -6,6 +6,7 @@ Both r2 and the observed order need such a triple, and most designs do not hold 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..._numerics.monomials import monomial_values
 from ..._runs.meshes import meshes
@@ -14,12 +15,14 @@ from ..._runs.meshes import meshes
 class Triple(NamedTuple):
     """`weights @ y` is the output at `x` on the meshes `h`, from fine to coarse."""
 
-    x: np.ndarray
-    h: np.ndarray
-    weights: np.ndarray
+    x: Float[np.ndarray, " d"]
+    h: Float[np.ndarray, "3"]
+    weights: Float[np.ndarray, "3 n"]
 
 
-def shared_points(coded: np.ndarray, mesh: np.ndarray) -> list[list[list[int]]]:
+def shared_points(
+    coded: Float[np.ndarray, "n d"], mesh: Int[np.ndarray, " n"]
+) -> list[list[list[int]]]:
     """For each distinct point, its runs on each of the three finest meshes."""
     points: dict[bytes, list[list[int]]] = {}
     for row in np.flatnonzero(mesh < 3):
@@ -28,9 +31,13 @@ def shared_points(coded: np.ndarray, mesh: np.ndarray) -> list[list[list[int]]]:
     return list(points.values())
 
 
-def estimator(
-    coded: np.ndarray, mesh: np.ndarray, at: np.ndarray, on: np.ndarray, degree: int
-) -> np.ndarray | None:
+def regression_weights(
+    coded: Float[np.ndarray, "n d"],
+    mesh: Int[np.ndarray, " n"],
+    at: Float[np.ndarray, "k d"],
+    on: Int[np.ndarray, " k"],
+    degree: int,
+) -> Float[np.ndarray, "k n"] | None:
     """Weights on the runs that estimate the output at points `at` on the meshes `on`.
 
     Each of the three finest meshes gets a polynomial of its own if its runs determine
@@ -49,7 +56,9 @@ def estimator(
     return None
 
 
-def central_triple(coded: np.ndarray, h: np.ndarray, degree: int) -> Triple | None:
+def central_triple(
+    coded: Float[np.ndarray, "n d"], h: np.ndarray, degree: int
+) -> Triple | None:
     """The triple nearest the middle of the box, or None with under three meshes."""
     sizes, mesh = meshes(h)
     if len(sizes) < 3:
@@ -63,5 +72,5 @@ def central_triple(coded: np.ndarray, h: np.ndarray, degree: int) -> Triple | No
         return Triple(coded[rows[0][0]], sizes[:3], weights)
 
     middle = np.zeros((3, coded.shape[1]))
-    found = estimator(coded, mesh, middle, np.arange(3), degree)
+    found = regression_weights(coded, mesh, middle, np.arange(3), degree)
     return None if found is None else Triple(middle[0], sizes[:3], found)
