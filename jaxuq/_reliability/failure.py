@@ -99,7 +99,7 @@ def failure_probability(
         job = prepare(model, inputs, method, key)
         result = on_devices(count_failures, job, *limits, confidence, method is None)
         if method is None:
-            result = refine(result, model, inputs.transform, limits, key)
+            result = refine(result, model, job.inputs, limits, key)
     else:
         raise ValueError(
             "method must be an instance such as Sobol(n), LineSampling(n) or Adaptive(), "

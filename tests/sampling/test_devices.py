@@ -201,9 +201,15 @@ def test_counting_on_two_devices(python):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", VERBS)
-def test_every_verb_in_every_context(python, name):
-    assert check(python, name).get("jit with devices", 2) == 2
+def test_propagate_in_every_context(python):
+    assert check(python, "propagate")["jit with devices"] == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in VERBS if name != "propagate"])
+def test_every_other_verb(python, name):
+    transformed = "jit" if VERBS[name][2] is None else "grad"
+    check(python, name, "one device", "plain", transformed, "pmap", "mesh")
 
 
 if __name__ == "__main__":
