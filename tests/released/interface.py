@@ -26,10 +26,13 @@ RESULTS = """
     ObservedOrder OnMesh ProcessDiagnostics ProcessSurface ResponseSurface SobolIndices
     Step Table
 """
+# Two of them were given fuller names when they were exported.
+EXPORTED_AS = {"Diagnostics": "SurfaceDiagnostics", "Step": "LatticeStep"}
 # Machinery that lacks an underscore, but that the docs do not offer to users.
 INTERNAL = r"""
     .*\.(value_only|linearise|sampling_map|tabulated) | Inputs\.transform
-    | (MonteCarlo|LatinHypercube|Sobol)\.(chunk|draw|replicated_scores|most_per_replicate)
+    | LimitState\.(model|inputs|below|above|output) | Outcome\.of
+    | (Sampler|MonteCarlo|LatinHypercube|Sobol)\.(chunk|draw|replicated_scores|most_per_replicate)
     | (Polynomial|Richardson|Rational|ResponseSurface)\.(basis|columns)
     | ProcessSurface\.(coded|posteriors?|mesh_scale) | Draw\.(many|paths|surface)
 """
@@ -67,7 +70,11 @@ def describe_class(name, cls):
         entry["arguments"] = arguments(cls.__init__, skip=1)
     yield name, entry
 
-    inherited = {*dir(tuple), *dir(Exception)}
+    inherited = {
+        *dir(tuple),
+        *dir(Exception),
+        *(dir(int) if issubclass(cls, int) else ()),
+    }
     members = {*(field.name for field in fields), *(set(dir(cls)) - inherited)}
     members = {each for each in members if not each.startswith("_")}
     if not issubclass(cls, tuple):
@@ -117,6 +124,9 @@ def describe_command(name, command):
 
 def result_types():
     wanted = set(RESULTS.split())
+    for name, exported in EXPORTED_AS.items():
+        if hasattr(jaxuq, exported):
+            yield name, getattr(jaxuq, exported)
     for module in pkgutil.walk_packages(jaxuq.__path__, "jaxuq."):
         for name, item in vars(importlib.import_module(module.name)).items():
             if name in wanted and getattr(item, "__module__", None) == module.name:
