@@ -96,11 +96,13 @@ def _load(path: Path) -> "Study":
     return load_study(path)
 
 
-def _folder(study: "Study", out: Path | None) -> "ResultsFolder":
+def _folder(
+    study: "Study", out: Path | None, store: Path | None = None
+) -> "ResultsFolder":
     from .._study.folder import ResultsFolder
 
     beside = study.path.with_name(f"{study.path.stem}-results")
-    return ResultsFolder(out or beside, study.names)
+    return ResultsFolder(out or beside, study.names, store)
 
 
 def _finish(
@@ -190,9 +192,9 @@ def run(
         plan = loaded.design()
         if max_runs is not None and max_runs < len(plan):
             raise ValueError(f"--max-runs is below the {len(plan)} runs of the design.")
-        folder = _folder(loaded, out)
+        folder = _folder(loaded, out, store)
         folder.claim(RUNS, RESULT, REPORT)
-        with open_study_runner(loaded, folder, jobs, scheduler, store) as runner:
+        with open_study_runner(loaded, folder, jobs, scheduler) as runner:
             # An old answer must not pass for this one's, should this one have none.
             folder.remove(RESULT, REPORT)
             run_table = runner.solve(runner.extended(plan))
@@ -347,8 +349,8 @@ def bounds(
         from .._study.worst_case import box, worst_case
 
         box(loaded)
-        folder = _folder(loaded, out)
-        with open_study_runner(loaded, folder, jobs, scheduler, store) as runner:
+        folder = _folder(loaded, out, store)
+        with open_study_runner(loaded, folder, jobs, scheduler) as runner:
             result = worst_case(loaded, runner)
         show(as_json(result.fields()) if json else str(result))
         if result.check not in (None, "satisfied"):

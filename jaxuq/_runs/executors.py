@@ -5,6 +5,7 @@ import operator
 import os
 import socket
 import sys
+import time
 import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
@@ -13,6 +14,8 @@ from typing import Any
 from .launch import GPU_SETTINGS, SHARED_GPU, sharing_gpu
 
 Solver = Callable[..., Any]
+# How often a closed queue asks whether its cluster still has workers.
+_ASK_SECONDS = 1.0
 
 
 class NotStarted(Exception):
@@ -40,10 +43,10 @@ class Queue:
         return future.result()
 
     def withdraw(self, pending: Mapping[Future[Any], int]) -> bool:
-        """Cancel the runs that have not started, and say whether that could be done.
+        """Cancel the runs that have not started, and say whether that is settled.
 
-        `cancel` spares a run in flight only if the executor marks it as running. Until
-        this one is seen to, every run is left to finish.
+        It is called again until it is. `cancel` spares a run in flight only if the
+        executor marks it as running. Until this one is seen to, every run is left to finish.
         """
         if not (self._reports_running or any(future.running() for future in pending)):
             return False
@@ -85,6 +88,7 @@ class DaskQueue(Queue):
 
         super().__init__(executor, solver)
         self._client, self._key = client, ["jaxuq", uuid.uuid4().hex]
+        self._next_ask = 0.0
         self._task = _dask_task(dumps(solver), self._key)
 
     def submit(self, row: int, arguments: tuple[Any, ...]) -> Future[Any]:
@@ -96,15 +100,18 @@ class DaskQueue(Queue):
         return outputs[0]
 
     def withdraw(self, pending: Mapping[Future[Any], int]) -> bool:
-        started = {}
-        # With the scheduler gone, there is nothing left to wait for.
+        if time.monotonic() < self._next_ask:
+            return False
+        self._next_ask, started = time.monotonic() + _ASK_SECONDS, {}
+        # With the scheduler or all the workers gone, there is nothing left to wait for.
         with contextlib.suppress(Exception):
             self._client.set_metadata([*self._key, "closed"], True)
-            started = self._client.get_metadata([*self._key, "started"], {})
+            if self._client.nthreads():
+                started = self._client.get_metadata([*self._key, "started"], {})
         for future, row in reversed(list(pending.items())):
             if str(row) not in started:
                 future.cancel()
-        return True
+        return False
 
     def close(self) -> None:
         with contextlib.suppress(Exception):

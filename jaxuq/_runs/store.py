@@ -33,6 +33,8 @@ _held: set[str] = set()
 
 # A digest of each thing that a solver's outputs depend on.
 Parts = dict[str, str]
+# One solver's outputs at each (*x, h). A run that failed has none.
+StoredRows = dict[tuple[float, ...], list[float]]
 
 
 class Record(NamedTuple):
@@ -231,9 +233,9 @@ class RunStore(_Database):
         return self._one("SELECT last_insert_rowid()"), parts
 
 
-def stored_rows(path: Path) -> list[dict[tuple[float, ...], list[float]]]:
-    """For each solver in a store, the outputs at each (*x, h): none if the run failed."""
-    solvers: dict[int, dict[tuple[float, ...], list[float]]] = {}
+def stored_rows(path: Path) -> list[StoredRows]:
+    """The runs of each solver in a store, which is left as it is."""
+    solvers: dict[int, StoredRows] = {}
     with _Database(path) as store:
         rows = store._query("SELECT solver, point, y FROM runs")
         with store._explained():

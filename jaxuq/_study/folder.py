@@ -1,16 +1,18 @@
 """The results folder, in which jaxuq replaces only what it wrote itself."""
 
+import contextlib
 import hashlib
 import itertools
 import json
 import os
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from .._runs.store import StoredRows, stored_rows
 from .messages import say
-from .unlisted import agrees_with_report, is_report, is_result, is_runs_table
+from .unlisted import is_report, is_result, is_runs_table
 
 RUNS, RESULT, REPORT, STORE = "runs.csv", "result.json", "report.html", "runs.sqlite"
 ATTEMPTS = "runs"
@@ -54,10 +56,13 @@ class ResultsFolder:
     Args:
         path: The folder, which need not exist yet.
         names: The study's inputs, by which a table with no manifest is recognised.
+        store: The run store, if the user named one.
     """
 
-    def __init__(self, path: Path, names: Sequence[str]) -> None:
-        self.path, self.names = path, list(names)
+    def __init__(
+        self, path: Path, names: Sequence[str], store: Path | None = None
+    ) -> None:
+        self.path, self.names, self._given_store = path, list(names), store
         # Files from before the manifest, which are recognised once, by their content.
         self._recognised: dict[str, str] = {}
 
@@ -75,10 +80,10 @@ class ResultsFolder:
                 )
             )
 
-    def store(self, given: Path | None) -> Path:
+    def store(self) -> Path:
         """The run store: the one given, or else the one that this folder last used."""
         own, last = self.path / STORE, self._manifest().get("store")
-        if given is None:
+        if (given := self._given_store) is None:
             if last is None:
                 return own
             if (self.path / last).is_file():
@@ -148,11 +153,21 @@ class ResultsFolder:
         if name == RUNS:
             result = _text(self.path / RESULT) or ""
             earlier = json.loads(result)["names"] if is_result(result) else self.names
-            stored = is_runs_table(text, self.path / STORE, (self.names, earlier))
-            return stored and agrees_with_report(text, _text(self.path / REPORT) or "")
+            report = _text(self.path / REPORT) or ""
+            return is_runs_table(text, (self.names, earlier), self._stored(), report)
         return (name == RESULT and is_result(text)) or (
             name == REPORT and is_report(text)
         )
+
+    def _stored(self) -> Iterator[StoredRows]:
+        """Each solver's runs. The folder's store may have been moved, or be unusable."""
+        own = self.path / STORE
+        last = self._manifest()["store"]
+        used = self._given_store or self.path / (last or STORE)
+        for store in dict.fromkeys([used, own]):
+            if store.is_file() and store.stat().st_size:
+                with contextlib.suppress(*([] if store == used else [ValueError])):
+                    yield from stored_rows(store)
 
     def _list(self, name: str, texts: Iterable[str]) -> None:
         manifest = self._manifest()

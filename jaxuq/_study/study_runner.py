@@ -5,7 +5,6 @@ import dataclasses
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -113,7 +112,6 @@ def open_study_runner(
     folder: ResultsFolder,
     jobs: int = 1,
     scheduler: str | None = None,
-    store: Path | None = None,
 ) -> Iterator[StudyRunner]:
     """Check the solver and the folder, lock the store, and start the workers."""
     if scheduler is not None and jobs > 1:
@@ -130,7 +128,7 @@ def open_study_runner(
         workers = (_threads if isinstance(solver, CommandSolver) else process_pool)(
             jobs
         )
-    store = folder.store(store)
+    store = folder.store()
     with RunStore(store, solver.parts) as opened, workers as executor:
         folder.adopt(store)
         # Ctrl-C ends the solvers on this machine, but cannot end a cluster's.

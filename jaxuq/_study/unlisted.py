@@ -9,10 +9,9 @@ import html
 import io
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 
-from .._runs.store import stored_rows
+from .._runs.store import StoredRows
 
 _RESULT_KEYS = (
     "value interval budget verdict trusted failure_point below above confidence names "
@@ -44,10 +43,18 @@ def is_report(text: str) -> bool:
     return text.startswith(_REPORT_START) and bool(_REPORT_END.search(text))
 
 
-def is_runs_table(text: str, store: Path, inputs: Iterable[Sequence[str]]) -> bool:
-    """Whether a text is runs.csv: to the digit, runs of one solver in the store.
+def is_runs_table(
+    text: str,
+    inputs: Iterable[Sequence[str]],
+    solvers: Iterable[StoredRows],
+    report: str,
+) -> bool:
+    """Whether a text is runs.csv, as a store or the report of the same runs can vouch.
 
-    Its header must start with one of the lists in `inputs`.
+    Args:
+        inputs: The lists of names that its header may start with.
+        solvers: Stored runs. If there are any, one solver's must match to the digit.
+        report: The folder's report. One from `assess` is of other runs, and is no help.
     """
     try:
         header, *rows = csv.reader(io.StringIO(text))
@@ -58,34 +65,28 @@ def is_runs_table(text: str, store: Path, inputs: Iterable[Sequence[str]]) -> bo
         ",".join([*map(repr, row), *[""] * (len(header) - len(row))]) for row in numbers
     ]
     names = [name.removeprefix("'") for name in header]
-    return (
+    if not (
         text.endswith("".join(f"\n{line}" for line in written) + "\n")
         and any(names[: len(each)] == list(each) for each in inputs)
-        and store.is_file()
-        and store.stat().st_size > 0
-        and any(_holds(runs, numbers, len(header)) for runs in stored_rows(store))
-    )
+    ):
+        return False
+    stored = [_holds(runs, numbers, len(header)) for runs in solvers]
+    _, found, table = report.rpartition("<tr><th>Run</th>")
+    if found and is_report(report):
+        return _shows(table, names, rows) and (any(stored) or not stored)
+    return any(stored)
 
 
-def agrees_with_report(table: str, report: str) -> bool:
-    """Whether runs.csv still has the header and rows that its report shows.
-
-    A report that is absent, or is of a table given to `assess`, tells nothing.
-    """
-    _, found, shown = report.rpartition("<tr><th>Run</th>")
-    if not (found and is_report(report)):
-        return True
-    header, *rows = csv.reader(io.StringIO(table))
-    cells = re.findall(r"<t[hd]>([^<]*)</t[hd]>", shown)
-    expected = [name.removeprefix("'") for name in header]
+def _shows(table: str, names: list[str], rows: list[list[str]]) -> bool:
+    """Whether a report's table has this header and these rows, to its seven digits."""
+    cells = re.findall(r"<t[hd]>([^<]*)</t[hd]>", table)
+    expected = list(names)
     for number, row in enumerate(rows, 1):
         expected += [str(number), *(f"{float(v):.7g}" if v else "–" for v in row)]
     return [html.unescape(cell).removeprefix("'") for cell in cells] == expected
 
 
-def _holds(
-    runs: Mapping[tuple[float, ...], list[float]], rows: list[list[float]], width: int
-) -> bool:
+def _holds(runs: StoredRows, rows: list[list[float]], width: int) -> bool:
     """A row with no outputs failed or never started, and may have finished since."""
     inputs = len(next(iter(runs)))
     return any(tuple(row[:inputs]) in runs for row in rows) and all(

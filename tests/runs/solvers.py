@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import signal
+import sys
 import time
 import uuid
 from pathlib import Path
@@ -66,6 +67,10 @@ class Together(Logged):
 
 def noise(x):
     return float(uuid.uuid4().int % 2**50)
+
+
+def has_jaxuq(x):
+    return float("jaxuq" in sys.modules)
 
 
 def preallocates(x):

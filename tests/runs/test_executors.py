@@ -17,7 +17,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxuq as uq
-from tests.runs.solvers import Logged, Together, noise, preallocates, until
+from tests.runs.solvers import Logged, Together, has_jaxuq, noise, preallocates, until
 
 # Dask leaves sockets and tasks to the garbage collector.
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -123,6 +123,11 @@ def test_only_other_processes_are_told_to_share_the_gpu(executor):
     here = executor is None or isinstance(executor, ThreadPoolExecutor)
     assert set(runs.y) == {here}
     assert PREALLOCATE not in os.environ
+
+
+def test_workers_need_not_have_jaxuq(executor):
+    here = executor is None or isinstance(executor, ThreadPoolExecutor)
+    assert uq.evaluate(has_jaxuq, uq.Design([1.0]), executor=executor).y == here
 
 
 @pytest.mark.parametrize("name", [PREALLOCATE, "XLA_PYTHON_CLIENT_MEM_FRACTION"])

@@ -52,7 +52,7 @@ class Project:
         log = self.home / "calls"
         return log.read_text().splitlines() if log.exists() else []
 
-    def solve(self, jobs=1, scheduler=None, store=None):
+    def solve(self, jobs=1, scheduler=None):
         from jaxuq._study.folder import ResultsFolder
         from jaxuq._study.study import load_study
         from jaxuq._study.study_runner import open_study_runner
@@ -60,7 +60,7 @@ class Project:
         study = load_study(self.path)
         design = study.design()
         folder = ResultsFolder(self.out, study.names)
-        with open_study_runner(study, folder, jobs, scheduler, store) as runner:
+        with open_study_runner(study, folder, jobs, scheduler) as runner:
             return runner.solve(design)
 
     def start(self, *arguments):

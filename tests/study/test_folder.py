@@ -145,7 +145,7 @@ def test_manifest_version_1(root, tmp_path):
     (tmp_path / "other.sqlite").touch()
     folder = ResultsFolder(tmp_path, [])
     assert folder.destination("runs.csv") == tmp_path / "runs.csv"
-    assert folder.store(None) == tmp_path / "other.sqlite"
+    assert folder.store() == tmp_path / "other.sqlite"
     (tmp_path / MANIFEST).write_text(text.replace('"version": 1', '"version": 2'))
     with pytest.raises(ValueError, match="Upgrade"):
         folder.claim("runs.csv")
@@ -175,6 +175,21 @@ def test_a_released_folder_makes_only_its_missing_runs(jaxuq, project, released)
     (released / "report.html").unlink()
     assert jaxuq("run study.toml")["runs"] == {"total": 27, "reused": 25, "failed": []}
     assert len(project.calls) == 1
+
+
+@pytest.mark.parametrize("damaged", [False, True])
+def test_a_released_store_may_move(jaxuq, project, released, damaged):
+    (released / "runs.sqlite").rename("moved.sqlite")
+    (released / "report.html").unlink()
+    if damaged:
+        (released / "runs.sqlite").write_bytes(Path("moved.sqlite").read_bytes()[:5000])
+        assert_refused(jaxuq, project, "run study.toml", "damaged")
+    assert jaxuq("run study.toml --store moved.sqlite")["runs"]["reused"] == 27
+
+
+def test_a_released_folder_with_no_store_starts_again(jaxuq, released):
+    (released / "runs.sqlite").unlink()
+    assert jaxuq("run study.toml")["runs"] == {"total": 25, "reused": 0, "failed": []}
 
 
 def test_a_released_folder_from_assess(jaxuq, project, released):

@@ -1,3 +1,4 @@
+import os
 import signal
 import subprocess
 import sys
@@ -199,3 +200,23 @@ def test_a_dask_cluster_that_loses_a_worker(project):
                 worker.wait()
     assert_right(run_table)
     assert len(project.calls) == 26
+
+
+@pytest.mark.usefixtures("interruptible")
+@pytest.mark.filterwarnings("ignore")
+def test_ctrl_c_keeps_a_clusters_runs_in_flight(project):
+    from tests.runs.test_executors import dask_client
+
+    project.write(
+        "hook",
+        "until [ $(wc -l < calls) -ge 3 ]; do sleep 0.01; done\n"
+        f"mkdir once && kill -INT {os.getpid()}; sleep 0.5",
+    )
+    with (
+        dask_client(n_workers=1, threads_per_worker=3, processes=False) as client,
+        pytest.raises(KeyboardInterrupt),
+    ):
+        project.solve(scheduler=client.scheduler.address)
+    made = len(project.calls)
+    project.write("hook", "")
+    assert 3 <= project.solve().reused == made < 25
