@@ -154,6 +154,7 @@ def project(root):
     ("name", "version"),
     [
         ("jax", "0.10.0"),  # It has no erfcx.
+        ("jax", "0.10.1"),  # It logs errors on loading code that a command has cached.
         ("pydantic", "2.9.2"),  # It warns of the study key model_error.
         ("matplotlib", "3.10.6"),  # It calls functions that pyparsing has deprecated.
         ("typer", "0.25.1"),  # The same with Click.
