@@ -31,6 +31,8 @@ def shapes(number, x):
         jnp.minimum(4 - a, 100 * (4 + b)),  # The second mode shows only once it fails.
         a * a + b * b - 25,
         2 - a - (b > 0),
+        a - 4 - 0.1 * b**2,  # The first shape, with the safe side beyond it.
+        jnp.minimum(2 - a, 2.1 - 0.6 * a - 0.8 * b),
     ]
     return jax.lax.select_n(number, *margins)
 
@@ -100,6 +102,11 @@ def test_coverage(method):
     ]
     held = np.mean([pf.interval[0] <= truth <= pf.interval[1] for pf, truth in results])
     assert held >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / (2 * seeds))
+    # Coverage alone would pass an interval that is far too wide.
+    stated, real = np.transpose(
+        [(pf.std_error, pf.value - truth) for pf, truth in results[:seeds]]
+    )
+    assert abs(np.log(np.mean(stated**2) / np.mean(real**2))) < 4 * np.sqrt(2 / seeds)
 
 
 @pytest.mark.parametrize("method", [LINES, WEIGHTS], ids=name)
@@ -122,7 +129,8 @@ def test_a_root_on_a_scanned_point_has_a_gradient():
 
 
 def test_form():
-    assert_allclose(estimate(0, uq.Form()).value, PARABOLA, rtol=0.02)
+    assert_allclose(estimate(0, uq.Form()).value, PARABOLA, rtol=0.005)
+    assert_allclose(1 - estimate(12, uq.Form()).value, PARABOLA, rtol=0.005)
     for number in (1, 2, 5):
         pf = estimate(number, uq.Form())
         assert_allclose(pf.value, TRUTHS[number], rtol=1e-5)
@@ -134,6 +142,15 @@ def test_form():
     assert_allclose(
         estimate(0, uq.Form(starts=1, second_order=False)).value, tail(4), rtol=1e-5
     )
+
+
+def test_form_counts_the_overlap_of_two_planes_once():
+    def both(a):
+        return stats.norm.pdf(a) * tail((2.1 - 0.6 * a) / 0.8)
+
+    truth = tail(2) + tail(2.1) - integrate.quad(both, 2, 12)[0]
+    pf = estimate(13, uq.Form(second_order=False))
+    assert_allclose(pf.value, truth, rtol=1e-5)
 
 
 def test_adaptive_keeps_to_its_budget_and_says_when_it_falls_short():

@@ -77,6 +77,26 @@ def test_coverage_of_the_mean(sampler):
     assert 0.92 <= np.mean((lower <= np.exp(1 / 6)) & (np.exp(1 / 6) <= upper)) <= 0.985
 
 
+def test_three_replicates_give_an_unbiased_variance_and_students_interval():
+    """So few that the n - 1 and Student's factor each change the answer by half."""
+
+    def mean(seed):
+        result = uq.propagate(
+            lambda x: x[0] * x[1],
+            INPUTS,
+            method=uq.LatinHypercube(384, replicates=3),
+            key=jax.random.key(seed),
+        )
+        return result.mean, result.std_error, result.interval
+
+    seeds = 2000
+    error, stated, (lower, upper) = jax.lax.map(mean, jnp.arange(seeds))
+    excess = np.asarray(stated**2 - error**2)
+    assert abs(excess.mean()) < 4 * stats.sem(excess)
+    held = np.mean((lower <= 0) & (upper >= 0))
+    assert abs(held - 0.95) < 4 * np.sqrt(0.95 * 0.05 / seeds)
+
+
 def test_float32_sums_do_not_drift():
     terms = Sum.of(jnp.full((10**6, 1), 0.1, jnp.float32))
     assert_allclose(

@@ -60,6 +60,16 @@ def test_histogram_and_density(pair):
     assert_allclose(result.density(at)[:, 0], stats.norm.pdf(at), atol=0.006)
 
 
+def test_default_bandwidth_is_silvermans(key):
+    method = uq.MonteCarlo(200)
+    y = np.asarray(INPUTS.sample(method, key=key))[:, 1]
+    result = uq.propagate(lambda x: x[1], INPUTS, method=method, key=key)
+    width = 0.9 * min(y.std(), stats.iqr(y) / 1.349) * len(y) ** -0.2
+    at = np.array([-0.1, 0.5, 1.1])
+    kernel = stats.norm.pdf(at[:, None], y, width).mean(1)
+    assert_allclose(result.density(at), kernel, rtol=0.01)
+
+
 def test_constant_and_discrete_outputs(key):
     def model(x):
         return jnp.array([7.0, x[1] > 0.75, jnp.clip(x[0], 1, 2) - 1])

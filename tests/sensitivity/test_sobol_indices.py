@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxuq as uq
 
@@ -67,6 +68,24 @@ def test_coverage(sampler):
     found = jax.lax.map(intervals, jnp.arange(400))
     held = np.mean((found[:, :, 0] <= ISHIGAMI) & (found[:, :, 1] >= ISHIGAMI), axis=0)
     assert np.all(np.abs(held - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / 400))
+
+
+def test_interval_allows_for_the_error_in_the_variance():
+    """A total index of 1 is a ratio of two sums that err together."""
+    inputs = uq.Inputs({"a": uq.Exponential(1)})
+
+    def total(seed):
+        result = uq.sobol_indices(
+            lambda x: x[0] ** 1.5,
+            inputs,
+            method=uq.LatinHypercube(1024),
+            key=jax.random.key(seed),
+        )
+        return result.total[0], result.total_interval[1][0]
+
+    found, upper = np.asarray(jax.lax.map(total, jnp.arange(400)))
+    excess = ((upper - found) / stats.t.ppf(0.975, 15)) ** 2 - (found - 1) ** 2
+    assert abs(excess.mean()) < 4 * stats.sem(excess)
 
 
 def test_refusals_and_nan(key):

@@ -121,9 +121,11 @@ def test_leave_one_out_matches_refitting(method, rtol):
     refits = [
         uq.fit(method, RUNS.select(np.arange(40) != i))(X[i], H[i]) for i in range(40)
     ]
-    assert_allclose(
-        uq.fit(method, RUNS).diagnostics.loo_residuals, Y - np.array(refits), rtol=rtol
-    )
+    surface = uq.fit(method, RUNS)
+    checks, errors = surface.diagnostics, Y - np.array(refits)
+    assert_allclose(checks.loo_residuals, errors, rtol=rtol)
+    assert_allclose(checks.loo_error, np.sqrt(np.mean(errors**2)), rtol=rtol)
+    assert_allclose(checks.rmse, np.sqrt(np.mean((Y - surface(X, H)) ** 2)))
 
 
 def test_a_run_that_cannot_be_left_out_has_no_error():
