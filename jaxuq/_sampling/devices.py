@@ -51,6 +51,16 @@ def on_devices(kernel: Callable[..., Result], job: Job, *rest: Any) -> Result:
     return jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), result)
 
 
+def off_the_mesh() -> contextlib.AbstractContextManager[Any]:
+    """A context in which work that is not shared runs once, despite `jax.set_mesh`.
+
+    Every device would repeat it, and a Gaussian process's fit then hangs on CPU devices.
+    """
+    if outermost() and not jax.sharding.get_abstract_mesh().empty:
+        return jax.set_mesh(None)
+    return contextlib.nullcontext()
+
+
 def _choose(devices: Sequence[Any] | None) -> Mesh | AbstractMesh | None:
     ambient = jax.sharding.get_abstract_mesh()
     if outermost():

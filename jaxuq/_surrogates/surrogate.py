@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float
 from .._errors import as_real, is_traced, require, require_float64
 from .._numerics.unrolled import fold
 from .._runs.runs import Runs, require_usable
+from .._sampling.devices import off_the_mesh
 from .saved import SavedFit
 
 
@@ -216,7 +217,8 @@ def fit(method: FitMethod, runs: Runs) -> Surrogate:
         )
     require_float64("Fitting a surrogate")
     require_usable(runs)
-    surrogate = method.fit(runs)
+    with off_the_mesh():
+        surrogate = method.fit(runs)
     require(
         isinstance(surrogate, Surrogate),
         f"{type(method).__name__}.fit must return a Surrogate, got "

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 import jaxuq as uq
 
 N = 4099
+TWO_DEVICES = "--xla_force_host_platform_device_count=2"
 LANES = set()
 
 
@@ -67,7 +68,11 @@ VERBS = {
     "sample": (sample, 1, 1, 0.01),
     "default": (probability(None, -3.0), *below(-4), 0.02),
     "Form": (probability(uq.Form(starts=2)), below(-1)[0], None, 1e-6),
-    "LineSampling": (probability(uq.LineSampling(16, starts=2)), *below(-1), 1e-6),
+    "LineSampling": (
+        probability(uq.LineSampling(16, starts=2), -0.1),
+        *below(-1.1),
+        1e-6,
+    ),
     "ImportanceSampling": (
         probability(uq.ImportanceSampling(N, starts=2)),
         below(-1)[0],
@@ -80,7 +85,7 @@ VERBS = {
         None,
         0.15,
     ),
-    "Adaptive": (probability(uq.Adaptive(0.2, 5000)), *below(-1), 0.2),
+    "Adaptive": (probability(uq.Adaptive(0.2, 5000), -0.1), *below(-1.1), 0.2),
 }
 
 
@@ -177,8 +182,7 @@ def main(name, wanted):
 
 
 def check(python, name, *ways):
-    flags = "--xla_force_host_platform_device_count=2"
-    found = json.loads(python(__file__, name, *ways, XLA_FLAGS=flags))
+    found = json.loads(python(__file__, name, *ways, XLA_FLAGS=TWO_DEVICES))
     assert {way: got for way, got in found.items() if isinstance(got, str)} == {}
     assert set(ways) <= set(found)
     _, value, slope, tolerance = VERBS[name]
@@ -210,6 +214,26 @@ def test_propagate_in_every_context(python):
 def test_every_other_verb(python, name):
     transformed = "jit" if VERBS[name][2] is None else "grad"
     check(python, name, "one device", "plain", transformed, "pmap", "mesh")
+
+
+FIT = """
+import faulthandler, jax, jax.numpy as jnp, jaxuq as uq
+faulthandler.dump_traceback_later(600, exit=True)  # A hang should fail, not stall.
+jax.config.update("jax_enable_x64", True)
+inputs = uq.Inputs({"a": uq.Normal(1, 0.6), "b": uq.Normal(0, 0.8)})
+with jax.set_mesh(jax.make_mesh((2,), ("x",))):
+    key = jax.random.key(0)
+    design = uq.designs.latin_hypercube(inputs, 20, mesh_sizes=(0.4, 0.2, 0.1), key=key)
+    runs = uq.evaluate(lambda x, h: x.sum() + h**2, design)
+    surface = uq.fit(uq.GaussianProcess(2), runs)
+    print(uq.propagate(surface, inputs, method=uq.Sobol(4096), key=key).mean)
+"""
+
+
+@pytest.mark.slow
+def test_fit_and_sample_a_process_on_a_mesh(python):
+    printed = python("-c", FIT, XLA_FLAGS=TWO_DEVICES)
+    assert float(printed) == pytest.approx(1, abs=0.01)
 
 
 if __name__ == "__main__":
