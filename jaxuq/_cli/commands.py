@@ -54,8 +54,12 @@ Renames = Annotated[
     Option(
         "--column",
         metavar="NAME=COLUMN",
-        help="A header that differs from the study's.",
+        help="A column's header or number, if not the study's name.",
     ),
+]
+Where = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN=VALUE", help="Read only the rows that have this value."),
 ]
 Zone = Annotated[str | None, Option(metavar="NAME", help="The zone of a Tecplot file.")]
 Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")]
@@ -233,6 +237,7 @@ def assess(
     table: TableFile,
     out: Out = None,
     column: Renames = None,
+    where: Where = None,
     zone: Zone = None,
     sheet: Sheet = None,
     decimal: Decimal = None,
@@ -250,7 +255,9 @@ def assess(
         folder = _folder(loaded, out)
         folder.claim(RESULT, REPORT)
         options = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
-        run_table = read_run_table(loaded, table, column or [], zone, **options)
+        run_table = read_run_table(
+            loaded, table, column or [], zone, where=where or [], **options
+        )
         report_failures(run_table)
         answer = find_answer(loaded, run_table)
         _finish(answer, folder, show, json, answer.trusted or not strict)
@@ -268,6 +275,7 @@ def suggest(
     ] = 1,
     out: Out = None,
     column: Renames = None,
+    where: Where = None,
     zone: Zone = None,
     sheet: Sheet = None,
     decimal: Decimal = None,
@@ -287,7 +295,9 @@ def suggest(
                 f"There is no {table}. Use jaxuq run first, or name a table."
             )
         options = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
-        run_table = read_run_table(loaded, table, column or [], zone, **options)
+        run_table = read_run_table(
+            loaded, table, column or [], zone, where=where or [], **options
+        )
         report_failures(run_table)
         show(design_text(loaded, next_runs(loaded, run_table, count), json))
 
@@ -305,6 +315,7 @@ def convergence(
     dim: Annotated[
         int | None, Option(min=1, max=4, metavar="D", help="Dimensions, for --cells.")
     ] = None,
+    where: Where = None,
     zone: Zone = None,
     order: Annotated[
         float | None, Option(metavar="P", help="The scheme's formal order, if known.")
@@ -316,7 +327,10 @@ def convergence(
     strict: Strict = False,
     json: Json = False,
 ) -> None:
-    """The order, GCI and calibrated band of one quantity on several meshes."""
+    """The order, GCI and calibrated band of one quantity on several meshes.
+
+    Each COLUMN is a header, or a column's number from 1.
+    """
     with session() as show:
         if (size is None) == (cells is None) or (cells is None) != (dim is None):
             raise ValueError(
@@ -326,10 +340,16 @@ def convergence(
         from .series import analyse, read_series
 
         options = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
-        series = read_series(table, output, size or cells or "", dim, zone, **options)
-        result = analyse(*series, order, confidence)
+        meshes = read_series(
+            table, output, size or cells or "", dim, zone, where=where or [], **options
+        )
+        result = analyse(meshes, order, confidence)
         show(as_json(result.fields()) if json else str(result))
-        if strict and result.band.behaviour not in ("monotone", "converged"):
+        if objection := strict and result.objection:
+            say(objection)
+        if result.left_out:
+            raise SystemExit(Exit.RUNS_MISSING)
+        if objection:
             raise SystemExit(Exit.NOT_MET)
 
 

@@ -2,17 +2,35 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .._convergence.extrapolate import Extrapolation, extrapolate
-from .._convergence.gci import GridConvergence, gci, least_squares_gci
-from .._errors import listing, require
+from .._convergence.gci import GridConvergence, caution, gci, least_squares_gci
+from .._errors import listing, require, warn
 from .._runs.meshes import SAME_MESH
-from .._study.run_table import numbers, zone_rows
+from .._study.run_table import (
+    named_as_counts,
+    numbers,
+    read_numbers,
+    where_hint,
+    zone_rows,
+)
 from .._study.study import blaming
-from .._tables import read_table
+from .._tables import Table
+from .._tables.notation import as_count
+from .._tables.read import Counts
+
+
+class Meshes(NamedTuple):
+    """An output's header and values, and the rows that were left out for having none."""
+
+    name: str
+    h: Float[np.ndarray, " n"]
+    y: Float[np.ndarray, " n"]
+    left_out: list[int]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +41,29 @@ class Series:
     band: Extrapolation
     three_grid: GridConvergence | None
     least_squares: GridConvergence | None
+    left_out: list[int]
+
+    @property
+    def caution(self) -> str | None:
+        """Why the three-grid index may be far too small, if it may."""
+        three = self.three_grid
+        return None if three is None else caution(three, self.band.stated_order)
+
+    @property
+    def objection(self) -> str | None:
+        """Why `--strict` is not met, if it is not."""
+        if self.band.behaviour in ("monotone", "converged"):
+            return None
+        values = ", ".join(f"{y:.10g}" for y in self.band.y[:3][::-1])
+        how = (
+            "oscillates"
+            if self.band.behaviour == "oscillatory"
+            else "changes too much to be converging"
+        )
+        return (
+            f"--strict is not met: {self.name} {how} on the three finest meshes "
+            f"({values}). Add a finer mesh."
+        )
 
     def fields(self) -> dict[str, Any]:
         """The result for `--json`. `order` and `gci` are the three-grid figures."""
@@ -40,6 +81,8 @@ class Series:
             "extrapolate": band,
             "three_grid_gci": three,
             "least_squares_gci": of(self.least_squares, "gci"),
+            "caution": self.caution,
+            "left_out": self.left_out,
         }
 
     def __str__(self) -> str:
@@ -55,18 +98,26 @@ class Series:
         ):
             if result is not None:
                 order, value = _shown(result.order, ".2f"), _shown(result.value, ".7g")
-                index = _shown(getattr(result, "gci", np.nan), ".3%")
+                index = _percent(float(getattr(result, "gci", np.nan)))
                 ends = " to ".join(f"{end:.7g}" for end in result.interval)
                 lines.append(f"{title:22}{order:>6}{value:>15}{index:>10}  {ends}")
         if band.behaviour == "divergent":
             lines.append(
                 "\nThe finest meshes diverge. The band holds only if finer ones converge."
             )
+        if self.caution:
+            lines.append(f"\n{self.caution} Prefer the calibrated band.")
         return "\n".join(lines)
 
 
 def _shown(value: Any, form: str) -> str:
     return format(float(value), form) if np.isfinite(value) else "-"
+
+
+def _percent(share: float) -> str:
+    """A percentage that never shows as zero unless it is."""
+    text = _shown(share, ".3%")
+    return f"{100 * share:.1e}%" if share and text == "0.000%" else text
 
 
 def read_series(
@@ -76,17 +127,28 @@ def read_series(
     dim: int | None,
     zone: str | None,
     **options: Any,
-) -> tuple[str, np.ndarray, np.ndarray]:
-    """The output's header, h and y. With `dim`, the column `measure` counts cells."""
-    table = read_table(path, columns=[measure, output], **options)
+) -> Meshes:
+    """The meshes that have an output. With `dim`, the column `measure` counts cells."""
+    counts = None if dim is None else Counts(measure, dim)
+    table = read_numbers(path, [measure, output], counts=counts, **options)
     with blaming(path):
         require(
             table.header(measure) != table.header(output),
             f"column {table.header(output)!r} cannot be both the output and the mesh.",
         )
         rows = zone_rows(table, zone)
-        size, y = numbers(table, measure, rows), numbers(table, output, rows)
-        lines, place = table.rows[rows], f"column {table.header(measure)!r}"
+        place = f"column {table.header(measure)!r}"
+        y = numbers(table, output, rows, complete=False)
+        left_out = table.rows[rows[~np.isfinite(y)]].tolist()
+        rows, y = rows[np.isfinite(y)], y[np.isfinite(y)]
+        require(len(y) > 0, f"column {table.header(output)!r} has no values.")
+        first = table[measure][rows[0]]
+        require(
+            not (dim is None and isinstance(first, str) and as_count(first)),
+            f"{place} holds {str(first)!r}. Are these counts of cells? Then give --cells "
+            "and --dim in place of --size.",
+        )
+        size, lines = numbers(table, measure, rows), table.rows[rows]
         require(
             size > 0, f"row {listing(lines[size <= 0])}, {place}: it must be positive."
         )
@@ -104,21 +166,67 @@ def read_series(
             pair = " and ".join(map(str, np.sort(lines[rising[k : k + 2]])))
             raise ValueError(
                 f"rows {pair}, {place}: the mesh is repeated. Give each once."
+                + where_hint(table)
             )
-    return table.header(output), size if dim is None else size ** (-1 / dim), y
+    if left_out:
+        warn(
+            f"{path}: row {listing(left_out)} has no value of {table.header(output)!r}, "
+            "so it is left out as a failed run."
+        )
+    if dim is None:
+        _ask_if_counts(path, table, measure, size[rising], y[rising])
+    h = size if dim is None else size ** (-1 / dim)
+    return Meshes(table.header(output), h, y, left_out)
 
 
-def analyse(
-    name: str, h: np.ndarray, y: np.ndarray, order: float | None, confidence: float
-) -> Series:
+def _converges(h: Float[np.ndarray, " n"], y: Float[np.ndarray, " n"]) -> bool:
+    """Whether the first three meshes, finest first, converge with a positive order."""
+    if len(h) < 3:
+        return False
+    fine, coarse = np.diff(y[:3]) / np.diff(np.log(h[:3]))
+    return bool(fine * coarse >= 0 and abs(fine) < abs(coarse))
+
+
+def _ask_if_counts(
+    path: Path,
+    table: Table,
+    measure: str,
+    size: Float[np.ndarray, " n"],
+    y: Float[np.ndarray, " n"],
+) -> None:
+    """Question rising whole sizes whose header or outputs are those of counts.
+
+    At a singularity, sizes of 8, 4 and 2 give such outputs too, so only both signs
+    together stop the command.
+    """
+    named = named_as_counts(table, measure)
+    if np.any(size % 1) or (table.unit(measure) not in (None, "-") and not named):
+        return
+    as_sizes, as_counts = _converges(size, y), _converges(1 / size[::-1], y[::-1])
+    question = (
+        f"{path}: are the values in column {table.header(measure)!r} counts of cells? "
+        f"As sizes, they make {size[0]:.15g} the finest mesh. For counts, give --cells in "
+        "place of --size, with --dim 1 if they are along one side, or --dim 2 or 3 for "
+        "totals."
+    )
+    if named and not as_sizes and len(size) > 2:
+        raise ValueError(f"{question} If they are sizes, name the column h.")
+    if named or (as_counts and not as_sizes):
+        warn(question)
+
+
+def analyse(meshes: Meshes, order: float | None, confidence: float) -> Series:
     """Every method that the number of meshes allows."""
+    name, h, y, left_out = meshes
     require(
         len(h) >= (3 if order is None else 2),
-        f"The table has {len(h)} meshes. It needs three, or two and --order.",
+        f"The table has {len(h)} meshes{' with a value' * bool(left_out)}. It needs three, "
+        "or two and --order.",
     )
     return Series(
         name,
         extrapolate(h, y, order=order, confidence=confidence),
         gci(h, y) if len(h) > 2 else None,
         least_squares_gci(h, y) if len(h) > 3 else None,
+        left_out,
     )

@@ -31,6 +31,9 @@ _SAFETY = 1.25
 _LEAST_ORDER, _MOST_ORDER, _DOUBTED_ORDER, _DOUBTED_SAFETY = 0.5, 2, 2.1, 3
 # Numerical: an exact order on one of those limits is found only to about this.
 _ORDER_TOLERANCE = 1e-9
+# Chosen: few schemes in use are beyond fourth order, and an observed order that is more
+# than one above the scheme's is chance.
+_HIGHEST_USUAL_ORDER, _ORDER_EXCESS = 4, 1
 
 
 class _Band(NamedTuple):
@@ -52,14 +55,40 @@ class GridConvergence(Convergence):
     """
 
     gci: Float[Array, "*field"]
+    _three_grid: bool = eqx.field(static=True, default=False, repr=False)
+
+    @property
+    def caution(self) -> str | None:
+        """Why a three-grid index may be far too small, or None. Not for use under `jit`."""
+        return caution(self)
 
     def __str__(self) -> str:
         plain = super().__str__()
-        return (
-            plain
-            if is_traced(self) or self.gci.ndim
-            else f"{plain}, GCI {self.gci:.3%}"
+        if is_traced(self) or self.gci.ndim:
+            return plain
+        return "\n".join(filter(None, [f"{plain}, GCI {self.gci:.3%}", self.caution]))
+
+
+def caution(result: GridConvergence, formal_order: float | None = None) -> str | None:
+    """Why the three-grid index may be far too small, for a scheme of this order."""
+    order = np.asarray(result.order)
+    steep = order > (formal_order or _HIGHEST_USUAL_ORDER) + _ORDER_EXCESS
+    swings = np.isfinite(order) & (np.asarray(result.code) == Behaviour.OSCILLATORY)
+    if not (result._three_grid and np.any(steep | swings)):
+        return None
+    if steep.any():
+        scheme = f"the scheme's {formal_order:g}" if formal_order else "most schemes'"
+        cause = (
+            f"an order of {order[steep].max():.3g} is well above {scheme}, so the two "
+            "finest meshes may agree by chance"
         )
+    else:
+        cause = "the meshes oscillate, so their order says little about the error"
+    place = f"at {np.sum(steep | swings)} of {order.size} points, " * bool(order.ndim)
+    return (
+        f"Caution: {place}{cause}. The three-grid GCI follows the published formula, but "
+        "may be far too small."
+    )
 
 
 def gci(h: ArrayLike, y: ArrayLike) -> GridConvergence:
@@ -67,7 +96,8 @@ def gci(h: ArrayLike, y: ArrayLike) -> GridConvergence:
 
     With the observed order p, the limit is y1 - e21 / (r21^p - 1), and the band is 1.25
     times its distance from y1. Diverging data get no limit and an unbounded band. The
-    band is customary, not calibrated; prefer `extrapolate` for a decision.
+    band is customary, not calibrated; prefer `extrapolate` for a decision. `caution`
+    says when oscillation or an implausible order may have made it far too narrow.
 
     Args:
         h: Three mesh sizes or more, in any order. The finest three are used.
@@ -105,7 +135,8 @@ def _index(
     value, half, order, code = over_field(one, y)
     nothing = (y[0] == 0) & (half <= np.finfo(float).tiny)
     share = jnp.where(nothing, 0, half / jnp.abs(y[0]))
-    return GridConvergence(value, (y[0] - half, y[0] + half), order, code, h, y, share)
+    band = (y[0] - half, y[0] + half)
+    return GridConvergence(value, band, order, code, h, y, share, method is _three_grid)
 
 
 def _oscillating_order(

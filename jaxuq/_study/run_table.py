@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import io
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._errors import listing, require
+from .._errors import listing, require, warn
 from .._runs.store import Record
-from .._tables import Table, read_table
+from .._tables import Table
+from .._tables.read import read_columns
 from .._tables.spelling import nearest
+from .._tables.table import NoColumn, find_column, is_column_number
+from .._tables.units import same_unit
 from ..designs import Design
 from .messages import as_json
 from .study import Study, blaming
@@ -22,6 +26,11 @@ from .study import Study, blaming
 # than 3 of its own ranges plus 2 standard deviations, or than 50 standard deviations.
 # Chosen, not tuned: a design about a rare failure point passes, and a factor of 1000 not.
 _RANGES, _NEAR_STDS, _FAR_STDS = 3, 2, 50
+_COUNT_HEADER = re.compile(
+    r"n[xyzijkre]?|(n|no|nr|num|number|total|mesh|grid)?(of)?"
+    r"(cells|el|elem|elems|elements?count|elements|cellcount|nodes|points|pts|dofs?"
+    r"|div|divs|divisions|steps|count)|n(cell|node)"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +103,36 @@ def design_text(study: Study, design: Design, json: bool) -> str:
     return as_csv(design_columns(design) | blank)
 
 
+def read_numbers(
+    path: Path, columns: Sequence[str], where: Sequence[str] = (), **options: Any
+) -> Table:
+    """Columns that must hold numbers. Each of `where` is COLUMN=VALUE."""
+    conditions: dict[str, list[str]] = {}
+    for condition in where:
+        column, equals, value = condition.partition("=")
+        require(
+            bool(equals and column.strip()) and not column.endswith(tuple("<>!")),
+            f"--where must be COLUMN=VALUE, got {condition!r}. Repeat it to keep several "
+            "values of one column.",
+        )
+        conditions.setdefault(column.strip(), []).append(value.removeprefix("="))
+    return read_columns(path, columns, where=conditions, numeric=True, **options)
+
+
+def where_hint(table: Table) -> str:
+    """Advice for a table that may hold several series, told apart by other columns."""
+    return bool(table.unread) * (
+        " If it holds several cases, choose one with --where COLUMN=VALUE. Its other "
+        f"columns are {listing(map(repr, table.unread))}."
+    )
+
+
+def named_as_counts(table: Table, name: str) -> bool:
+    """Whether a column has a header such as N, nx or "Number of cells"."""
+    words = re.sub(r"[\W_]|\[-\]", "", table.header(name).casefold())
+    return bool(_COUNT_HEADER.fullmatch(words))
+
+
 def zone_rows(table: Table, zone: str | None) -> Int[np.ndarray, " rows"]:
     """The indices of the rows in one zone, which must be named if there are several."""
     header = next((name for name in table if name.casefold() == "zone"), None)
@@ -153,11 +192,11 @@ def read_run_table(
         columns[name] = column
     meshed = study.document.mesh is not None or columns["h"] != "h"
     wanted = {n: columns[n] for n in (*study.names, output, *["h"] * meshed)}
-    table = read_table(path, columns=list(wanted.values()), **options)
+    table = read_numbers(path, list(wanted.values()), **options)
     if "h" not in wanted and any(h.split()[0] == "h" for h in table.unread):
         # Runs from several meshes must not pass for one mesh's.
         meshed, wanted["h"] = True, "h"
-        table = read_table(path, columns=list(wanted.values()), **options)
+        table = read_numbers(path, list(wanted.values()), **options)
     with blaming(path):
         headers = [table.header(column) for column in wanted.values()]
         for name, header in zip(wanted, headers, strict=True):
@@ -166,6 +205,12 @@ def read_run_table(
                 f"column {header!r} would serve as {name!r} and as another quantity. "
                 "Say which is which with --column NAME=COLUMN.",
             )
+        renamed = {rename.partition("=")[0] for rename in renames}
+        for name in filter(is_column_number, wanted.keys() - renamed):
+            try:  # An input that is named 1 does not mean the first column.
+                find_column(name, list(table), {})
+            except NoColumn as error:
+                raise ValueError(error.args[0]) from None
         rows = zone_rows(table, zone)
         _check_units(study, table, wanted)
         x = np.column_stack([numbers(table, wanted[n], rows) for n in study.names])
@@ -176,6 +221,18 @@ def read_run_table(
             )
         y = numbers(table, wanted[output], rows, complete=False)
         _check_scale(study, x)
+    if h is not None and named_as_counts(table, wanted["h"]) and not np.any(h % 1):
+        warn(
+            f"{path}: is column {table.header(wanted['h'])!r} a count of cells? h must be "
+            "a size, which shrinks as the mesh is refined."
+        )
+    points = x if h is None else np.column_stack([x, h])
+    if table.unread and (pair := _conflict(points, y)):
+        first, second = table.rows[rows][pair]
+        warn(
+            f"{path}: rows {first} and {second} are the same run with different values of "
+            f"{output}.{where_hint(table)}"
+        )
     records = [
         Record([value]) if np.isfinite(value) else Record(None, f"{output} is missing")
         for value in y
@@ -184,13 +241,24 @@ def read_run_table(
     return RunTable(design, [output], records, table.rows[rows].tolist(), "row")
 
 
+def _conflict(
+    points: Float[np.ndarray, "runs k"], y: Float[np.ndarray, " runs"]
+) -> list[int]:
+    """The first two finished runs at one point whose outputs differ, if any."""
+    seen: dict[bytes, int] = {}
+    for i in np.flatnonzero(np.isfinite(y)).tolist():
+        if y[first := seen.setdefault(points[i].tobytes(), i)] != y[i]:
+            return [first, i]
+    return []
+
+
 def _check_units(study: Study, table: Table, columns: Mapping[str, str]) -> None:
     failure = study.document.failure
     units = {name: each.unit for name, each in study.variables.items()}
     for name, unit in (units | {failure.output: failure.unit}).items():
         written = table.unit(columns[name])
         require(
-            not (unit and written) or "".join(unit.split()) == "".join(written.split()),
+            not (unit and written) or same_unit(unit, written),
             f"column {table.header(columns[name])!r} is in {written}, but the study has "
             f"{name} in {unit}. Units are never converted, so change one of them.",
         )

@@ -1,24 +1,39 @@
 """`read_table`: choose the reader for a file, and make arrays of its cells."""
 
+import codecs
 import os
-from collections.abc import Sequence
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import Columns, Grid
+from .cells import Cell, Columns, Grid, as_text
 from .delimited import read_delimited
+from .notation import as_count, as_measure, refined_directions
 from .spelling import decode
-from .table import Table, find_column
+from .table import Table, column_index, is_column_number
 from .tecplot import is_tecplot, read_tecplot
 from .workbook import read_workbook
 
 MOST_BYTES = 2**25
+# The UTF-8 of accents, signs and dashes, which as Windows-1252 would spell no word.
+_SURELY_UTF8 = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\x88][\x80-\xbf]")
+
+
+class Counts(NamedTuple):
+    """A column that counts the cells of a mesh in `dimension` directions."""
+
+    column: str
+    dimension: int
 
 
 def read_table(
     path: str | os.PathLike[str],
     *,
-    columns: Sequence[str] | None = None,
+    columns: Sequence[str | int] | None = None,
+    where: Mapping[Any, Any] | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -33,74 +48,174 @@ def read_table(
     Args:
         path: The file.
         columns: Read only these, so that a fault in another column does not matter.
-            A column `zone`, which Tecplot files get, is always read.
+            Each is a name, or a number from 1 if no header fits it. With numbers alone,
+            the file needs no header. A column `zone`, which Tecplot files get, is always
+            read.
+        where: Keep only the rows that have, in each of these columns, this value or one
+            of this list of values, as in `{"mode": 2}`.
         sheet: The sheet of a workbook, needed if several hold tables.
         decimal: "." or ",", needed only if the file leaves 1,234 or 1.234 in doubt.
         encoding: For text that is not Unicode. The default is then Windows-1252.
     """
+    return read_columns(
+        path, columns, where=where, sheet=sheet, decimal=decimal, encoding=encoding
+    )
+
+
+def read_columns(
+    path: str | os.PathLike[str],
+    columns: Sequence[str | int] | None,
+    *,
+    where: Mapping[Any, Any] | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    numeric: bool = False,
+    counts: Counts | None = None,
+) -> Table:
+    """`read_table`, for a caller that may know more about its columns.
+
+    If they are `numeric`, cells such as 0.8 mm and 1/8 are numbers and not labels. So
+    are 4 M and 20x80 in the column of `counts`.
+    """
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", got {decimal!r}.')
+    conditions = _conditions(where)
+    if isinstance(columns, str | int):
+        columns = [columns]
+    wanted = None if columns is None else [str(name) for name in columns]
+    numbered = 0
+    if wanted and all(map(is_column_number, wanted)):
+        numbered = max(1, *map(int, wanted))
     with open(os.fspath(path), "rb") as file:
         data = file.read(MOST_BYTES + 1)
+    doubts: list[str] = []
     try:
-        grid = _grid(data, sheet, encoding)
+        grid = _grid(data, sheet, encoding, numbered, doubts)
         reader = Columns(grid, decimal)
-        arrays = {grid.names[i]: reader.read(i) for i in _chosen(grid, columns)}
+        for name, values in conditions.items():
+            reader.select(column_index(name, grid.names, grid.aliases), values)
+        counted = None if counts is None else _counted(grid, counts)
+        arrays = {}
+        for i in _chosen(grid, wanted):
+            measured = numeric and grid.names[i].casefold() != "zone"
+            notation = as_count if i == counted else as_measure if measured else None
+            arrays[grid.names[i]] = reader.read(i, notation)
     except (ValueError, LookupError) as error:
-        raise ValueError(f"{os.fspath(path)}: {error.args[0]}") from None
-    for note in grid.notes:
+        cause = " Also, ".join([error.args[0], *doubts])
+        raise ValueError(f"{os.fspath(path)}: {cause}") from None
+    for note in dict.fromkeys(grid.notes + doubts):
         # Imported only now, since it brings JAX with it.
         from .._errors import warn
 
         warn(f"{os.fspath(path)}: {note}")
-    return Table(
-        arrays, np.array([row.line for row in grid.rows]), grid.names, grid.aliases
-    )
+    lines = np.array([row.line for row in grid.rows])
+    headers = [name for name in grid.names if name]
+    return Table(arrays, lines, headers, grid.aliases, grid.units)
 
 
-def _grid(data: bytes, sheet: str | None, encoding: str | None) -> Grid:
+def _conditions(where: Mapping[Any, Any] | None) -> dict[str, list[Cell]]:
+    if not isinstance(where, Mapping | None):
+        raise ValueError(
+            f'where must map columns to values, as {{"mode": 2}} does, got {where!r}.'
+        )
+    conditions: dict[str, list[Cell]] = {}
+    for name, given in (where or {}).items():
+        given = given.tolist() if hasattr(given, "tolist") else given
+        several = isinstance(given, Iterable) and not isinstance(given, str)
+        values = list(given) if several else [given]
+        if not values or not all(isinstance(v, str | int | float) for v in values):
+            raise ValueError(
+                f"where[{name!r}] must be text, a number or a list of them, got {given!r}."
+            )
+        conditions[str(name)] = [
+            str(v) if isinstance(v, str | bool) else float(v) for v in values
+        ]
+    return conditions
+
+
+def _counted(grid: Grid, counts: Counts) -> int:
+    """The index of the column of counts, with a note if it belies the dimension."""
+    index = column_index(counts.column, grid.names, grid.aliases)
+    refined = refined_directions([as_text(row.cells[index]) for row in grid.rows])
+    if refined not in (None, counts.dimension):
+        grid.notes.append(
+            f"the grids in column {grid.names[index]!r} are refined in {refined} "
+            f"direction{'s' * (refined != 1)}, not {counts.dimension}, so the order will "
+            f"be wrong. Should --dim be {refined}?"
+        )
+    return index
+
+
+def _grid(
+    data: bytes,
+    sheet: str | None,
+    encoding: str | None,
+    numbered: int,
+    doubts: list[str],
+) -> Grid:
     if len(data) > MOST_BYTES:
         raise ValueError("it is over the limit of 32 MiB. Keep only the rows you need.")
     if data.startswith(b"PK\x03\x04"):
-        return read_workbook(data, sheet)
+        return read_workbook(data, sheet, numbered=bool(numbered))
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(
             "it is an xls or an encrypted workbook. Save it as plain xlsx."
         )
     if sheet is not None:
         raise ValueError("it is not a workbook, so it has no sheets.")
-    notes = []
+    text = _text(data, encoding, doubts)
+    if "\0" in text:
+        doubts.clear()
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(
+            f"row {row} holds a zero byte, so the file is binary or damaged. Export the "
+            "table as CSV, text or xlsx."
+        )
+    if is_tecplot(text):
+        return read_tecplot(text)
+    return read_delimited(text, numbered=numbered)
+
+
+def _text(data: bytes, encoding: str | None, doubts: list[str]) -> str:
     try:
-        text = decode(data, encoding)
+        return decode(data, encoding)
     except UnicodeError as error:
         if encoding is not None:
             raise ValueError(
                 f"it is not in the encoding {encoding}: {error}."
             ) from None
-        text = decode(data.decode("cp1252", "replace").encode())
-        notes.append(
-            "it is not Unicode, so it is read as Windows-1252. If names look wrong, "
-            "state encoding= (--encoding on the command line)."
+    if _SURELY_UTF8.search(data) or data.startswith(codecs.BOM_UTF8):
+        doubt = "some of its bytes are not UTF-8, so those are read as Windows-1252"
+        text = re.sub(
+            "[\udc80-\udcff]",
+            lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"),
+            data.decode("utf-8", "surrogateescape"),
         )
-    if "\0" in text:
-        raise ValueError("it is a binary file. Export the table as CSV, text or xlsx.")
-    grid = read_tecplot(text) if is_tecplot(text) else read_delimited(text)
-    grid.notes += notes
-    return grid
+    else:
+        doubt = "it is not Unicode, so it is read as Windows-1252"
+        text = data.decode("cp1252", "replace")
+    doubts.append(
+        f"{doubt}. If names look wrong, state encoding= (--encoding on the command line)."
+    )
+    return decode(text.encode())
 
 
-def _chosen(grid: Grid, columns: Sequence[str] | None) -> list[int]:
-    names = grid.names
-    if columns is not None:
-        wanted = [columns] if isinstance(columns, str) else columns
-        names = [find_column(name, names, grid.aliases) for name in wanted]
-        names += [name for name in grid.names if name.casefold() == "zone"]
-    kept = set(names)
-    chosen: dict[str, int] = {}
-    for i, name in enumerate(grid.names):
-        if name in kept and chosen.setdefault(name, i) != i:
-            raise ValueError(
-                f"columns {chosen[name] + 1} and {i + 1} are both named {name!r}. "
-                "Rename one."
-            )
-    return list(chosen.values())
+def _chosen(grid: Grid, wanted: list[str] | None) -> list[int]:
+    """The columns to read. A number that chose one becomes an alias of it."""
+    names = list(grid.names)
+    always = [n for n in names if (n if wanted is None else n.casefold() == "zone")]
+    chosen, numbers = set(), {}
+    for name in wanted or ():
+        chosen.add(index := column_index(name, names, grid.aliases))
+        if names.count(names[index]) > 1:
+            grid.names[index] = f"column {index + 1}: {names[index]}"
+        if is_column_number(name):
+            numbers[name] = grid.names[index]
+    repeats = Counter(names)
+    for name in always:
+        if repeats[name] > 1:
+            column_index(name, names, {})  # It raises, naming both.
+    grid.aliases |= numbers
+    kept = set(always)
+    return sorted(chosen | {i for i, name in enumerate(names) if name in kept})

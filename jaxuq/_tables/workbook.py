@@ -1,24 +1,37 @@
 """Excel workbooks, through openpyxl."""
 
+import contextlib
 import io
+import re
 import warnings
 import zipfile
 from typing import Any
 
-from .cells import Cell, Grid, Row, is_number
-from .frame import NoHeader, frame
+from .cells import (
+    MOST_CELLS,
+    RECALCULATE,
+    Cell,
+    Grid,
+    MaybeUnsaved,
+    Row,
+    Unsaved,
+    is_number,
+)
+from .frame import NoHeader, frame, frame_loosely
 from .spelling import nearest
 
 MOST_UNPACKED = 2**28
-MOST_CELLS = 5_000_000
+# How a program that cannot calculate asks the spreadsheet to do so.
+_UNCALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false)""")
 
 
-def read_workbook(data: bytes, sheet: str | None) -> Grid:
+def read_workbook(data: bytes, sheet: str | None, *, numbered: bool) -> Grid:
     """The table on the named sheet, or on the only sheet that has one."""
     sheets = _sheets(data, formulas=False)
     if sheet is not None and sheet not in sheets:
         raise ValueError(f"it has no sheet {sheet!r}. {nearest(sheet, sheets)}")
     titles = [sheet] if sheet else [t for t in sheets if _has_table(sheets[t])]
+    titles = titles or [t for t in sheets if _loosely(sheets[t], numbered)]
     if len(titles) > 1:
         raise ValueError(
             f"the sheets {', '.join(map(repr, titles))} all hold tables. Choose one with "
@@ -26,13 +39,35 @@ def read_workbook(data: bytes, sheet: str | None) -> Grid:
         )
     title = titles[0] if titles else next(iter(sheets))
     rows = sheets[title]
-    if any("" in row.cells for row in rows):
-        _require_calculated(rows, _sheets(data, formulas=True)[title])
-    grid = frame(rows)
+    if any("" in row.cells or 0 in row.cells for row in rows):
+        _mark_unsaved(rows, _sheets(data, formulas=True)[title], data)
+    grid = _framed(rows, numbered)
     # Numbers kept as text came from some other program, with either decimal mark.
     if any("," in str(cell) and is_number(cell) for row in rows for cell in row.cells):
         grid.mark = None
     return grid
+
+
+def _framed(rows: list[Row], numbered: bool) -> Grid:
+    try:
+        return frame(rows)
+    except ValueError as error:
+        for row in rows:
+            for i, cell in enumerate(row.cells, 1):
+                if isinstance(cell, Unsaved):
+                    raise ValueError(
+                        f"row {row.line}, column {i}: the formula has no saved value. "
+                        f"{RECALCULATE}"
+                    ) from None
+        if isinstance(error, NoHeader) and (grid := _loosely(rows, numbered)):
+            return grid
+        raise
+
+
+def _loosely(rows: list[Row], numbered: bool) -> Grid | None:
+    with contextlib.suppress(NoHeader):
+        return frame_loosely(rows, numbered=numbered)
+    return None
 
 
 def _has_table(rows: list[Row]) -> bool:
@@ -92,13 +127,28 @@ def _rows(page: Any) -> list[Row]:
     return rows
 
 
-def _require_calculated(values: list[Row], formulas: list[Row]) -> None:
-    """Refuse a column of formulas without results, as a script leaves them."""
-    columns = zip(*(row.cells for row in values), strict=True)
-    for i, column in enumerate(columns):
-        written = [k for k, row in enumerate(formulas) if str(row.cells[i])[:1] == "="]
-        if written and all(column[k] == "" for k in written):
-            raise ValueError(
-                f"row {written[0] + 1}, column {i + 1}: the formula has no saved value. "
-                "Open the workbook in a spreadsheet program and save it."
-            )
+def _mark_unsaved(values: list[Row], formulas: list[Row], data: bytes) -> None:
+    """Mark each column of formulas that a script left without results, or with 0."""
+    columns: dict[int, list[Row]] = {}
+    for row, written in zip(values, formulas, strict=True):
+        for i, cell in enumerate(written.cells):
+            if cell != row.cells[i] and isinstance(cell, str):
+                columns.setdefault(i, []).append(row)
+    saved = {i: {row.cells[i] for row in rows} for i, rows in columns.items()}
+    none_saved = all(cells <= {"", 0} for cells in saved.values())
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        parts = archive.namelist()
+        books = (archive.read(p) for p in parts if p.endswith("/workbook.xml"))
+        pending = any(map(_UNCALCULATED.search, books))
+    # Excel records the order in which it calculated, so its zeros are results.
+    chained = any(part.endswith("/calcChain.xml") for part in parts)
+    for i, cells in saved.items():
+        mark: float
+        if cells == {""} or (pending and none_saved):
+            mark = Unsaved()
+        elif cells == {0} and (pending or (none_saved and not chained)):
+            mark = MaybeUnsaved()
+        else:
+            continue
+        for row in columns[i]:
+            row.cells[i] = mark

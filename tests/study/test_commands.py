@@ -101,9 +101,9 @@ def test_convergence_of_every_nasa_file(data):
     for path in (data / "nasa-tmr").rglob("*.dat"):
         table = uq.read_table(path)
         for zone in set(table["zone"]):
-            name, h, y = read_series(path, list(table)[-2], "N", 2, zone)
-            assert h == pytest.approx(table["N"][table["zone"] == zone] ** -0.5)
-            result = analyse(name, h, y, None, 0.95)
+            meshes = read_series(path, list(table)[-2], "N", 2, zone)
+            assert meshes.h == pytest.approx(table["N"][table["zone"] == zone] ** -0.5)
+            result = analyse(meshes, None, 0.95)
             assert np.isfinite(result.band.interval).all()
             assert "Three-grid GCI" in str(result)
 

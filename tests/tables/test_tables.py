@@ -48,6 +48,8 @@ FORMS = {
     "repeated header": PLAIN.replace("0.125", "h,y\n0.125"),
     "notes": 'h,y,note\n0.5,1500,"two\nlines"\n0.25,-2.5\n0.125,3e-3,ok; fine\n',
     "markdown": "| h | y |\n|---|---|\n| 0.5 | 1500 |\n| 0.25 | -2.5 |\n| 0.125 | 3e-3 |\n",
+    "markdown, aligned and bold": "|**h**|`y`|\n|:-:|-:|\n|.5|1500|\n|.25|-2.5|\n|**.125**|.003|",
+    "drawn": "┏━━━┳━━━┓\n┃ h ┃ y ┃\n┡━━━╇━━━┩\n│.5│1500│\n│.25│-2.5│\n│.125│.003│\n└───┴───┘",
     "dakota": "%eval_id interface h y\n1 NO_ID 0.5 1500\n2 NO_ID 0.25 -2.5\n3 NO_ID 0.125 3e-3",
     "tecplot": 'TITLE="t"\nVARIABLES = "h"\n"y"\nZONE T="a", I=3\nF=POINT\n' + ROWS,
     "tecplot block": "variables=h,y\nzone i=3, datapacking=block\n.5 .25 .125 1500\n-2.5 3e-3",
@@ -61,16 +63,6 @@ FORMS = {
     "0.25 \tGAMG \t(1 2 3)\t-2.5\n0.125\tGAMG \t(1 2 3)\t3e-3\n",
     "fortran": " h y\n 5.0D-01 1.5D+03\n .25d0 -2.5D+00\n 0.125 0.3000-002\n",
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "table"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return uq.read_table(path, **options)
-
-    return read
 
 
 def workbook(**sheets):
@@ -105,7 +97,7 @@ def test_workbook(read):
     assert read(both, sheet="b")["z"] == 7
     with pytest.raises(ValueError, match="'a', 'b' all hold tables"):
         read(both)
-    with pytest.raises(ValueError, match="row 2, column 2: the formula has no saved"):
+    with pytest.raises(ValueError, match="row 2, column 'y': the formula has no saved"):
         read(workbook(a=[["h", "y"], [1, "=A2*2"]]))
 
 
@@ -139,6 +131,20 @@ def test_vectors_text_and_zones(read):
 def test_nothing_is_assumed_in_silence(read, content, words, y):
     with pytest.warns(uq.JaxuqWarning, match=words):
         assert_array_equal(read(content)["y"], y)
+
+
+def test_one_stray_byte_leaves_the_other_names_whole(read):
+    with pytest.warns(uq.JaxuqWarning, match="some of its bytes are not UTF-8"):
+        table = read("dé,h [".encode() + b"\xb5m]\n1,2\n")
+    assert list(table) == ["dé", "h [µm]"]
+    with pytest.raises(ValueError, match=r"no column.*--encoding"):
+        read("шаг,y\n1,2\n".encode("cp1251"), columns=["шаг"])
+
+
+def test_a_first_row_of_ones_is_not_a_row_of_units(read):
+    assert_array_equal(read("h,y\n1,116\n0.5,104\n")["y"], [116, 104])
+    table = read("name,h,y\n,1,MPa\na,2,3\nb,4,5\n")
+    assert (table.unit("y"), table["y"][0]) == ("MPa", 3)
 
 
 def test_a_failed_first_run_is_not_a_header(read):
