@@ -154,7 +154,10 @@ def frame_loosely(rows: Sequence[Row], *, numbered: bool) -> Grid:
     notes: list[str] = []
     if first and len((above := rows[first - 1]).cells) == width:
         cells = [_at(above, i) for i in numeric]
-        if "" not in cells and not _STARTS_AS_NUMBER.match(str(cells[0])):
+        if any(map(is_number, cells)) and re.search(r"\d", str(cells[0])):
+            # It is the first row, with a slip in its first number.
+            body, first = [above, *body], first - 1
+        elif "" not in cells and not _STARTS_AS_NUMBER.match(str(cells[0])):
             if any(map(is_number, cells)):
                 notes.append(
                     f"row {above.line} is taken for the header, though it has numbers."

@@ -70,6 +70,7 @@ def test_numbers_count_empty_columns_and_pass_over_a_header_that_does_not_fit(re
         ("h,y\n1,2\n", {"columns": [3]}, "1 is 'h', 2 is 'y'"),
         ("h,y\n1,2\n", {"columns": [0]}, "Counting from 1"),
         ("no-header.dat", {"columns": [1, "y"]}, "choose every column by its number"),
+        ("~4,2.5\n2,3\n1,4\n", {"columns": [1, 2]}, "row 1.*is not a number"),
         ("1 2\n3\n4 5\n", {"columns": [1]}, "row 2 ends"),
         ("1 2\n3 4 5\n6 7\n", {"columns": [1]}, "row 2, column 3"),
         ("long-format.csv", {"where": {"mode": 3}}, "choices are '1', '2'"),
