@@ -1,7 +1,7 @@
 # Every target sets up what it needs, given Python 3.11 or later.
 PYTHON ?= python3
 VENV ?= .venv
-BENCHMARKS ?= sampling studies lattice bounds command_line nasa calibration rare_events
+BENCHMARKS ?= sampling studies lattice bounds command_line nasa calibration active_learning rare_events
 RUN := $(VENV)/bin/python
 
 .PHONY: demo test test-slow lint benchmark

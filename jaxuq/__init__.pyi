@@ -38,6 +38,7 @@ from ._refinement.lattice_sample import LatticeResult as LatticeResult
 from ._refinement.lattice_sample import LatticeStep as LatticeStep
 from ._refinement.lattices import climb_lattice as climb_lattice
 from ._refinement.lattices import refine_lattice as refine_lattice
+from ._refinement.run_study import run_study as run_study
 from ._refinement.suggest import suggest as suggest
 from ._reliability.adaptive import Adaptive as Adaptive
 from ._reliability.estimate import Estimate as Estimate
@@ -67,12 +68,12 @@ from ._surrogates.files import save as save
 from ._surrogates.lattice.diagnostics import LatticeDiagnostics as LatticeDiagnostics
 from ._surrogates.lattice.lattice import Lattice as Lattice
 from ._surrogates.lattice.lattice import LatticeSurface as LatticeSurface
-from ._surrogates.process.gaussian_process import Draw as Draw
 from ._surrogates.process.gaussian_process import GaussianProcess as GaussianProcess
-from ._surrogates.process.gaussian_process import (
+from ._surrogates.process.surface import Draw as Draw
+from ._surrogates.process.surface import (
     ProcessDiagnostics as ProcessDiagnostics,
 )
-from ._surrogates.process.gaussian_process import ProcessSurface as ProcessSurface
+from ._surrogates.process.surface import ProcessSurface as ProcessSurface
 from ._surrogates.response_surface.diagnostics import (
     SurfaceDiagnostics as SurfaceDiagnostics,
 )

@@ -1,77 +1,162 @@
-"""The interval of a failure probability, from posterior draws of the surface."""
+"""The interval of a failure probability, from rival surfaces and modes that none has seen."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import ndtri
-from scipy.special import stdtrit
+from jaxtyping import Float
+from scipy.special import ndtri, stdtrit
 
-from .._sampling.stages import tuned_jit
-from .._surrogates.process.mesh_error import DRAWS
-from .cloud import REPLICATES, Cloud, boundary_weights, pick
-from .event import Event
+from .draws import DRAWS, drawn_probabilities
+from .event import Event, Limits
+from .hidden import HiddenModes, hidden_modes
+from .rivals import Rival
+from .sample import REPLICATES, WeightedSample, sample_event
+from .space import Space
+from .standing import Standing
 
-_SUPPORT = 128
+# The points for a surface that has all the weight. They keep the sampling error near 1%.
+_POINTS = 2**13
+# So many times as many, to bound a probability that no point has seen.
+_MORE_POINTS = 8
+# Beyond this many runs, the points are halved each time that the runs double.
+_MANY_RUNS = 600
+_STRATA = 320
+
+
+class Sampled(NamedTuple):
+    """One rival's event, and its sample in full and in strata."""
+
+    weight: float
+    event: Event
+    sample: WeightedSample
+    strata: WeightedSample
 
 
 class Band(NamedTuple):
-    """A probability, its interval, and the evidence for a verdict."""
+    """A probability, its interval, and what they were made from.
 
-    value: Array
-    lower: Array
-    upper: Array
-    shares: Array  # Of mesh, surrogate and sampling error.
-    point: Array  # A typical point of the failure boundary.
-    overreach: Array  # The boundary's median distance from the box, in half-widths.
+    Attributes:
+        seen: The interval without the modes that no run has met.
+        shares: Of mesh, surrogate and sampling error.
+    """
+
+    value: float
+    lower: float
+    upper: float
+    seen: tuple[float, float]
+    shares: Float[np.ndarray, " 3"]
+    rivals: list[Sampled]
+    standing: Standing
+    hidden: HiddenModes
+
+    @property
+    def best(self) -> Sampled:
+        return self.rivals[0]
 
 
-@tuned_jit
-def band(event: Event, cloud: Cloud, key: Array, confidence: Any) -> Band:
+def span(lower: float, upper: float) -> float:
+    """upper / lower, for the chance of survival if that is the rarer outcome."""
+    if lower > 0.5:
+        lower, upper = 1 - upper, 1 - lower
+    return upper / lower if lower > 0 else np.inf
+
+
+def find_band(
+    rivals: Sequence[Rival],
+    space: Space,
+    limits: Limits,
+    confidence: float,
+    rng: np.random.Generator,
+) -> Band:
     """Compute the probability on each of many surfaces, and take the middle of them."""
-    p, u = event.posterior, event.coded(cloud.x)
-    drawing = jax.random.fold_in(key, 2)
-    near = boundary_weights(event, cloud)
-    support = u[pick(near + 0.3 / len(near), _SUPPORT)]
-    failed = event.margin(cloud.mean) < 0
-    levels = jnp.array([1 - confidence, 1 + confidence]) / 2
+    levels = np.array([1 - confidence, 1 + confidence]) / 2
+    sampled = [
+        _sampled(rival, space, limits, rival is rivals[0], rng) for rival in rivals
+    ]
+    _, event, sample, strata = sampled[0]
+    surfaces = np.array(
+        [drawn_probabilities(s.event, s.strata, None, rng) for s in sampled]
+    )
+    noise = stdtrit(REPLICATES - 1, (rng.permutation(DRAWS) + 0.5) / DRAWS)
+    draws = np.array(
+        [
+            _with_error(row, s.sample, noise)
+            for row, s in zip(surfaces, sampled, strict=True)
+        ]
+    ).ravel()
+    weights = np.repeat([rival.weight / DRAWS for rival in rivals], DRAWS)
+    central = np.array([each.sample.value for each in sampled])
+    value = central[0] + DRAWS * weights[::DRAWS] @ (central - central[0])
+    # A central surface may just miss a limit that many of its draws reach.
+    mean = weights @ draws
+    value = np.clip(value, mean / 2, (1 + mean) / 2)
+    lower, upper = _quantile(draws, weights, levels)
+    lower, upper = min(lower, value), max(upper, value)
+    if sample.rarer == 0:
+        unseen = -np.log(levels[0]) * sample.resolution
+        lower, upper = min(lower, 1 - unseen), max(upper, unseen)
 
-    def probabilities(size: Array | None) -> Array:
-        t, own = (
-            None if size is None else jnp.full(k, size) for k in (len(u), _SUPPORT)
+    standing = Standing.of(event, sample)
+    least, most = standing.least_interval(sample)
+    lower, upper = min(lower, least), max(upper, most)
+    hidden = hidden_modes(space.root, event.z, event.margin(event.moved), sample)
+    others = (
+        rng.choice(draws, len(hidden.added), p=weights / weights.sum()) + hidden.added
+    )
+    chances = np.full(len(others), hidden.chance)
+    widest = _quantile(
+        np.r_[draws, others], np.r_[weights * (1 - chances.sum()), chances], levels[1]
+    )
+    seen, upper = (lower, upper), min(max(upper, float(widest)), 1)
+
+    def squared_width(ends: Sequence[float] | np.ndarray) -> float:
+        # Widths add in squares on the scale of the reliability index.
+        least = 1e-4 * min(seen[1], 1 - seen[0]) + 1e-300
+        return np.ptp(ndtri(np.clip(ends, least, 1 - max(least, 1e-15)))) ** 2
+
+    mesh = 0.0
+    if event.posterior.t is not None:
+        # The finest mesh has no extrapolation in it, so its spread is the surrogate's own.
+        finest = drawn_probabilities(
+            event, strata, np.asarray(event.surface.runs.h).min(), rng
         )
-        paths = p.paths(support, own, 2 * DRAWS, drawing)
-        drawn = cloud.mean[:, None] + p.departure(paths, u, t, own)
-        change = (event.margin(drawn) < 0).astype(float) - failed[:, None]
-        return jnp.clip(cloud.value + cloud.weights @ change, 0, 1)
-
-    # The finest mesh has no extrapolation in it, so its spread is the surrogate's own.
-    if p.t is None:
-        whole = surface = probabilities(None)
-    else:
-        whole, surface = jax.lax.map(probabilities, jnp.array([0, p.t.min()]))
-    noise = stdtrit(REPLICATES - 1, (np.arange(len(whole)) + 0.5) * 0.7548776662 % 1)
-    blur = jnp.exp(noise * cloud.std_error / jnp.maximum(cloud.value, 1e-300))
-    draws = jnp.minimum(
-        jnp.stack([whole * blur, whole, surface, cloud.value * blur]), 1
+        both, own = (
+            squared_width(np.quantile(each, levels)) for each in (surfaces[0], finest)
+        )
+        mesh = max(both - own, 0)
+    sampling = squared_width(
+        np.quantile(_with_error(sample.value, sample, noise), levels)
     )
-    ends = jnp.quantile(draws, levels, axis=1)
-    unseen = -jnp.log(levels[0]) * cloud.ceiling
-    lower = jnp.minimum(ends[0, 0], jnp.minimum(cloud.value, 1 - unseen))
-    upper = jnp.maximum(ends[1, 0], jnp.where(cloud.hits > 0, cloud.value, unseen))
-
-    # Widths add in squares on the scale of the reliability index.
-    index = ndtri(jnp.clip(ends, 1e-4 * ends[1].max() + 1e-300, 1 - 1e-9))
-    _, both, own, sampled = (index[1] - index[0]) ** 2
-    parts = jnp.array(
-        [jnp.maximum(both - own, 0), jnp.minimum(own, both), sampled + 1e-30]
-    )
-    extent = jnp.abs(u).max(axis=1)
-    by_extent = jnp.argsort(extent)
-    typical = by_extent[pick(near[by_extent], 1)[0]]
-    value = jnp.minimum(cloud.value, 1)
+    surrogate = max(squared_width([lower, upper]) - mesh - sampling, 0)
+    parts = np.array([mesh, surrogate, sampling + 1e-30])
     return Band(
-        value, lower, upper, parts / parts.sum(), cloud.x[typical], extent[typical] - 1
+        value, lower, upper, seen, parts / parts.sum(), sampled, standing, hidden
     )
+
+
+def _sampled(
+    rival: Rival, space: Space, limits: Limits, leading: bool, rng: np.random.Generator
+) -> Sampled:
+    event = Event(rival.surface, space, limits)
+    size = _POINTS >> (0 if leading else 2) >> (len(event.z) // _MANY_RUNS).bit_length()
+    sample = sample_event(event, size, rng)
+    if leading and sample.rarer == 0:
+        sample = sample_event(event, _MORE_POINTS * size, rng)
+    return Sampled(
+        rival.weight, event, sample, sample.strata(_STRATA >> (not leading), rng)
+    )
+
+
+def _with_error(
+    probabilities: np.ndarray | float, sample: WeightedSample, noise: np.ndarray
+) -> np.ndarray:
+    """Probabilities, each moved by a draw of the sample's relative error."""
+    factors = np.exp(noise * sample.std_error / max(sample.rarer, 1e-300))
+    return sample.failing(sample.failing(probabilities) * factors)
+
+
+def _quantile(
+    values: np.ndarray, weights: np.ndarray, levels: np.ndarray | float
+) -> np.ndarray:
+    return np.quantile(values, levels, weights=weights, method="inverted_cdf")

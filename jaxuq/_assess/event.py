@@ -1,134 +1,115 @@
-"""A failure event on a Gaussian process, from the arguments of `assess` or `suggest`."""
+"""A failure event on one fitted process, in standard normal space."""
 
-from typing import Any
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from .._errors import is_traced, require, require_float64
-from .._inputs.inputs import Inputs, require_inputs, require_order
-from .._inputs.transform import Transform
-from .._reliability.failure import thresholds
-from .._runs.runs import Runs, require_usable
-from .._sampling.bits import require_key
-from .._surrogates.coding import code
-from .._surrogates.process.gaussian_process import GaussianProcess, ProcessSurface
-from .._surrogates.process.posterior import Posterior
+from .._surrogates.process.kernel import Distances
+from .._surrogates.process.posterior import Projection
+from .._surrogates.process.surface import ProcessSurface, coded_inputs
+from .space import Scores, Space
+
+# Leave-one-out errors are averaged with weights that fall as this power of the squared
+# distance, so that the two or three nearest runs count. Tuned on the development families.
+_LOCALITY = 2
 
 
-class Event(eqx.Module):
-    """The event that the process's continuum value is below or above a limit.
+class Limits(NamedTuple):
+    """Failure is y < below or y >= above. A missing limit is infinite."""
 
-    A missing limit is infinite, so that every event shares one compilation.
+    below: float
+    above: float
+
+    @property
+    def finite(self) -> list[float]:
+        return [limit for limit in self if np.isfinite(limit)]
+
+
+class Prediction(NamedTuple):
+    """The standardised output at some points.
+
+    Attributes:
+        inflation: The factor on the spread given the mesh error, at each point.
+        std: The whole spread, such that 1.96 of it is a 95% half-width.
     """
 
-    posterior: Posterior
-    lower: Array
-    upper: Array
-    inputs: Transform
-    below: Any
-    above: Any
+    at: Projection
+    mean: Float[np.ndarray, " k"]
+    inflation: Float[np.ndarray, " k"]
+    std: Float[np.ndarray, " k"]
 
-    @classmethod
-    def on(
-        cls, surface: ProcessSurface, inputs: Inputs, below: Any, above: Any
-    ) -> "Event":
-        limits = (
-            -np.inf if below is None else below,
-            np.inf if above is None else above,
-        )
-        posterior = jax.tree.map(lambda leaf: np.asarray(leaf)[0], surface.posteriors)
-        return cls(
-            posterior,
-            surface.lower,
-            surface.upper,
-            inputs.transform,
-            *map(np.float64, limits),
-        )
 
-    def coded(self, x: Array) -> Array:
-        return code(x, self.lower, self.upper)
+class Event:
+    """The event that a process's continuum value is beyond a limit.
 
-    def margin(self, v: Array) -> Array:
-        """How far a standardised value is from failing; negative if it fails."""
+    Attributes:
+        z: The scores of the runs.
+        errors, error_stds: Each run's error, and its expected size, when every run at the
+            same inputs is left out.
+        moved: Each run's standardised output, moved to h = 0.
+    """
+
+    def __init__(self, surface: ProcessSurface, space: Space, limits: Limits) -> None:
+        self.surface, self.space, self.limits = surface, space, limits
+        self.posterior = p = surface.posterior
+        self.z = space.scores(np.asarray(surface.runs.x))
+        self.errors, self.error_stds = self._left_out()
+        outputs = (p.learned.warp(np.asarray(surface.runs.y)) - p.centre) / p.scale
+        self.moved = outputs + p.mean(p.u, None) - p.mean(p.u, p.t)
+        self._sign = p.sign if p.learned.warp.logarithmic else 1
+        self._below, self._above = map(self._standard, limits)
+        self._least_inflation = float(p.inflation)
+
+    def _standard(self, limit: float) -> float:
         p = self.posterior
-        logarithmic = p.learned.logarithmic
-        sign = jnp.where(logarithmic, p.sign, 1)
+        if p.learned.warp.logarithmic and limit * p.sign <= 0:
+            return -np.inf
+        return (p.learned.warp(limit) - p.centre) / p.scale
 
-        def standard(limit: Array) -> Array:
-            value = jnp.where(logarithmic, jnp.log(jnp.maximum(sign * limit, 0)), limit)
-            return (value - p.centre) / p.scale
+    def _left_out(self) -> tuple[np.ndarray, np.ndarray]:
+        p = self.posterior
+        (errors, stds), weights = p.leave_one_out(), p.weights
+        _, point, repeats = np.unique(
+            p.u, axis=0, return_inverse=True, return_counts=True
+        )
+        for shared in np.flatnonzero(repeats > 1):
+            rows = np.flatnonzero(point == shared)
+            root = np.linalg.inv(np.linalg.qr(p.whiten[:, rows], mode="r"))
+            errors[rows] = root @ (weights[rows] @ root)
+            stds[rows] = np.linalg.norm(root, axis=1)
+        return errors, stds
 
-        return jnp.minimum(
-            sign * (v - standard(self.below)), sign * (standard(self.above) - v)
+    def margin(self, v: np.ndarray) -> np.ndarray:
+        """How far a standardised value is from failing; negative if it fails."""
+        return np.minimum(
+            self._sign * (v - self._below), self._sign * (self._above - v)
         )
 
+    def coded(self, z: Scores) -> Float[np.ndarray, "k d"]:
+        """Scores as the process takes them."""
+        s = self.surface
+        return coded_inputs(self.space.inputs(z), s.lower, s.upper, s.input_scale)
 
-def checked_event(
-    runs: Runs,
-    inputs: Inputs,
-    limits: tuple[ArrayLike | None, ArrayLike | None],
-    order: float | None,
-    key: Array,
-    name: str,
-) -> tuple[ProcessSurface, Any, Any]:
-    """Check the arguments that `assess` and `suggest` share, and fit the process."""
-    require_float64(name)
-    require_usable(runs)
-    require_inputs(inputs)
-    require_key(key)
-    below, above = thresholds(*limits)
-    require(
-        not is_traced(runs, inputs, below, above, key),
-        f"{name} cannot run under jit, vmap or grad. Use fit and failure_probability there.",
-    )
-    require(
-        runs.y[0].size == 1,
-        f"{name} takes one output, but the runs have {runs.y[0].size}. Pick one with "
-        "Runs(runs.x, runs.y[:, i], runs.h).",
-    )
-    require(
-        runs.x.shape[1] == len(inputs),
-        f"The runs have {runs.x.shape[1]} inputs, but inputs has {len(inputs)}.",
-    )
-    given = [limit for limit in (below, above) if limit is not None]
-    require(
-        all(limit.ndim == 0 for limit in given),
-        f"{name} takes one threshold. The result's .curve() gives others.",
-    )
-    require_order(runs.names, inputs)
-    y = np.ravel(runs.y)
-    # A surface for log |y| could never reach a limit near zero or beyond it.
-    logarithm = all(limit * np.sign(y[0]) > 0.25 * np.abs(y).min() for limit in given)
-    method = GaussianProcess(order, logarithm=logarithm)
-    runs = Runs(runs.x, y, runs.h, names=runs.names or inputs.names)
-    return method.fit(runs, _likely_failure(runs, inputs, given)), below, above
-
-
-def _likely_failure(runs: Runs, inputs: Inputs, limits: list[np.ndarray]) -> np.ndarray:
-    """The design point of a plane through the runs, in coded inputs and within their box."""
-    x, y = np.asarray(runs.x), np.asarray(runs.y)
-    mean, std = (
-        np.array([getattr(each, name) for each in inputs.distributions])
-        for name in ("mean", "std")
-    )
-    sizes = (
-        np.zeros(len(x)) if runs.h is None else np.asarray(runs.h) / np.min(runs.h) - 1
-    )
-    centre, _, *slopes = np.linalg.lstsq(
-        np.c_[np.ones(len(x)), sizes, (x - mean) / std], y
-    )[0]
-    correlation = (
-        np.eye(len(mean)) if inputs.correlation is None else inputs.correlation
-    )
-    direction = np.asarray(correlation) @ slopes
-    gap = min((limit - centre for limit in limits), key=abs)
-    with np.errstate(all="ignore"):
-        point = np.nan_to_num(
-            gap * direction / (direction @ slopes), posinf=0, neginf=0
+    def predict(self, z: Scores, h: np.ndarray | None = None) -> Prediction:
+        """The prediction for the continuum, or on the mesh h of each point."""
+        p = self.posterior
+        t = None if h is None or p.t is None else h / self.surface.mesh_scale
+        at = p.project(self.coded(z), t)
+        inflation = self._inflation(at.u)
+        variance = (inflation * p.student_factor) ** 2 * p.surface_variance(at)
+        return Prediction(
+            at, p.projected_mean(at), inflation, np.sqrt(variance + p.mesh_variance(at))
         )
-    return np.clip(code(mean + std * point, x.min(0), x.max(0)), -1, 1)
+
+    def _inflation(self, u: np.ndarray) -> np.ndarray:
+        """How far the errors of the nearest runs, when left out, outran their spread.
+
+        One kernel serves the whole box, so it is too sure of itself about a local kink.
+        """
+        p = self.posterior
+        lengths = np.exp(p.learned.hyper.lengths)
+        squares = Distances.of(u / lengths, p.u / lengths).between + 1e-12
+        weights = (1 / squares) ** _LOCALITY
+        local = weights @ (self.errors / self.error_stds) ** 2 / weights.sum(axis=1)
+        return np.maximum(np.sqrt(local), self._least_inflation)

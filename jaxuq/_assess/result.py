@@ -5,16 +5,19 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._errors import as_real, require
 from .._inputs.inputs import Inputs
-from .._surrogates.process.gaussian_process import ProcessSurface, has_meshes
-from .band import band
-from .cloud import resolve
-from .event import Event
+from .._runs.meshes import has_meshes
+from .._runs.runs import Runs
+from .._surrogates.process.surface import ProcessSurface
+from .analysis import Analysis, Question, analyse
+from .rivals import Rival
+from .verdict import typical_failure, verdict
 
 
 class Budget(eqx.Module, Mapping[str, float]):  # type: ignore[misc]
@@ -54,13 +57,15 @@ class Assessment(eqx.Module):
     """A failure probability whose interval covers mesh, surrogate and sampling error.
 
     Attributes:
-        value: The probability on the central surface.
+        value: The probability on the central surface, or the median of rival surfaces'.
         interval: (lower, upper).
         budget: The share of each source of error.
         verdict: Whether to trust the answer, and what to run next.
-        trusted: Whether the interval covers the mesh, spans a factor of 2 or less, and
-            rests on no doubtful extrapolation.
-        surrogate: The fitted `GaussianProcess`.
+        trusted: Whether the answer is `confirmed`, and its interval covers the mesh.
+        confirmed: Whether the interval spans a factor of 2 or less, and the runs have
+            tested the surface wherever it matters.
+        surrogate: The most probable of the fitted `GaussianProcess` surfaces.
+        runs: The runs that were assessed.
         failure_point: A typical point of the failure boundary, in the inputs' units.
         inputs, below, above, confidence, key: As they were given.
     """
@@ -77,6 +82,9 @@ class Assessment(eqx.Module):
     above: float | None
     confidence: float = eqx.field(static=True)
     key: Array = eqx.field(repr=False)
+    runs: Runs = eqx.field(repr=False, default=None)
+    confirmed: bool = eqx.field(static=True, default=False)
+    _rivals: tuple[Rival, ...] = eqx.field(repr=False, default=())
 
     def curve(self, thresholds: ArrayLike | None = None) -> Curve:
         """The same assessment at other thresholds, without fitting again.
@@ -87,22 +95,26 @@ class Assessment(eqx.Module):
         lower_limit = self.below is not None
         if thresholds is None:
             given: Any = self.below if lower_limit else self.above
-            step = np.std(np.asarray(self.surrogate(self.surrogate.runs.x))) / 8
+            step = np.std(np.asarray(self.surrogate.runs.y)) / 8
             thresholds = given + step * np.arange(-1, 8) * (1 if lower_limit else -1)
         values = np.atleast_1d(as_real(thresholds, "thresholds"))
         require(
             values.ndim == 1 and 0 < len(values) <= 1000 and np.isfinite(values).all(),
             "thresholds must be 1 to 1000 finite numbers.",
         )
-        rows = []
+        question = Question.checked(
+            "curve",
+            self.inputs,
+            self.below,
+            self.above,
+            None,
+            self.confidence,
+            self.key,
+        )
+        rows, runs, moved = [], self.runs.finite(), "below" if lower_limit else "above"
         for value in values:
-            limits = (value, self.above) if lower_limit else (None, value)
-            event = Event.on(self.surrogate, self.inputs, *limits)
-            rows.append(
-                band(
-                    event, resolve(event, self.key), self.key, np.array(self.confidence)
-                )[:3]
-            )
+            other = question._replace(limits=question.limits._replace(**{moved: value}))
+            rows.append(analyse(other, runs, self._rivals).band[:3])
         value, lower, upper = np.array(rows).T
         return Curve(values, value, (lower, upper))
 
@@ -123,3 +135,30 @@ class Assessment(eqx.Module):
                 textwrap.fill(self.verdict, 88),
             ]
         )
+
+
+def assessment(analysis: Analysis) -> Assessment:
+    """The public form of an analysis."""
+    question, band = analysis.question, analysis.band
+    text, confirmed = verdict(analysis)
+    surface = analysis.rivals[0].surface
+    point = question.space.inputs(typical_failure(band)[None])[0]
+    value, lower, upper, point = jax.device_put([*map(np.float64, band[:3]), point])
+    below, above = question.limits
+    return Assessment(
+        value=value,
+        interval=(lower, upper),
+        budget=Budget(*band.shares.tolist()),
+        verdict=text,
+        trusted=confirmed and has_meshes(surface.runs),
+        surrogate=surface,
+        failure_point=point,
+        inputs=question.inputs,
+        below=None if below == -np.inf else below,
+        above=None if above == np.inf and below > -np.inf else above,
+        confidence=question.confidence,
+        key=question.key,
+        runs=analysis.runs,
+        confirmed=confirmed,
+        _rivals=analysis.rivals,
+    )

@@ -1,146 +1,187 @@
 """Whether to trust an assessment, and what to run next, in plain words."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
-from .._surrogates.coding import code
-from .._surrogates.process.gaussian_process import ONE_MESH, ProcessSurface, has_meshes
-from .._surrogates.process.posterior import Posterior
-from .band import Band
+from .._errors import listing
+from .._runs.meshes import distinct_meshes
+from .analysis import Analysis
+from .band import Band, span
+from .doubt import Doubt
+from .sample import pick
 
-# An interval whose ends are within this factor is narrow enough to act on.
-NARROW = 2.0
-_FAR_OUTSIDE = 0.5
-# The prior holds no order below this, so slower data count as not converging.
+# These four are chosen by judgement. An interval whose ends are within this factor is
+# narrow enough to act on, and within the second, not worth narrowing.
+NARROW, _TIGHT = 2.0, 1.2
+# The mesh matters if it causes more than this share of the interval.
+_MESH_MATTERS = 0.25
+# The observed order confirms the stated one within this share of it.
+_SAME_ORDER = 0.1
+# Derived: the prior holds no order below this, so slower data count as not converging.
 _SLOWEST_ORDER = 0.35
+# The boundary is outside the runs beyond this many half-widths from their middle.
+_FAR_OUTSIDE = 1.5
+# Below this upper bound, finding no failure is a statement rather than a lack of runs.
+_NOTHING_FOUND = 1e-3
+_MORE_RUNS = "Add runs near the failure boundary; suggest can choose them."
 
 
-class _Meshes(NamedTuple):
-    """What the finest meshes show at the failure boundary."""
+class Verdict(NamedTuple):
+    """The words, and whether they raise no doubt about the solver as it was run."""
 
-    sizes: np.ndarray
-    diverge: bool
-    order: float
-
-
-def distinct_meshes(h: np.ndarray) -> np.ndarray:
-    """The mesh sizes from fine to coarse, with nearly equal ones taken as one."""
-    sizes = [float(np.min(h))]
-    for size in np.sort(h):
-        if size > ONE_MESH * sizes[-1]:
-            sizes.append(float(size))
-    return np.array(sizes)
+    text: str
+    confirmed: bool
 
 
-@eqx.filter_jit
-def _on_meshes(posteriors: Posterior, u: np.ndarray, t: np.ndarray) -> Array:
-    """The surface at one point on several meshes. Its shapes ignore the number of runs."""
-    p = jax.tree.map(lambda leaf: leaf[0], posteriors)
-    return p.output(p.mean(jnp.tile(u, (len(t), 1)), jnp.asarray(t)))
+def typical_failure(band: Band) -> Float[np.ndarray, " d"]:
+    """The scores of a boundary point that is at the median distance from the runs' middle."""
+    _, event, sample, _ = band.best
+    by_extent = np.argsort(np.abs(event.coded(sample.z)).max(axis=1))
+    return sample.z[by_extent[pick(sample.boundary_weights()[by_extent], 1)[0]]]
 
 
-def _meshes(surface: ProcessSurface, point: np.ndarray) -> _Meshes:
-    sizes = distinct_meshes(np.asarray(surface.runs.h))
-    diverge = False
-    if len(sizes) > 2:
-        u = code(point, np.asarray(surface.lower), np.asarray(surface.upper))
-        values = _on_meshes(
-            surface.posteriors, u, sizes[:3] / float(surface.mesh_scale)
+def _diverges(band: Band, point: np.ndarray, sizes: np.ndarray) -> bool:
+    """Whether the three finest meshes fail to converge at a point."""
+    values = band.best.event.predict(np.tile(point, (3, 1)), sizes[:3]).mean
+    steps = np.diff(values) / np.diff(np.log(sizes[:3]))
+    slowest = (sizes[2] / sizes[0]) ** (_SLOWEST_ORDER / 2)
+    return bool(slowest * abs(steps[0]) >= abs(steps[1]))
+
+
+class MeshFindings(NamedTuple):
+    """The doubts about the meshes, further remarks, and the best way to narrow."""
+
+    doubts: list[Doubt]
+    notes: list[str]
+    further: str
+
+
+def judge_meshes(band: Band, point: np.ndarray) -> MeshFindings:
+    """What the meshes show at a point of the failure boundary."""
+    event = band.best.event
+    h, stated = event.surface.runs.h, event.surface.method.settings()["order"]
+    if event.posterior.t is None:
+        cause = "have no mesh sizes" if h is None else "are all on one mesh"
+        note = (
+            f"Mesh error is not covered, since the runs {cause}; run on three meshes "
         )
-        steps = np.diff(np.asarray(values)) / np.diff(np.log(sizes[:3]))
-        slowest = (sizes[2] / sizes[0]) ** (_SLOWEST_ORDER / 2)
-        diverge = bool(slowest * abs(steps[0]) >= abs(steps[1]))
-    return _Meshes(
-        sizes, diverge, float(np.asarray(surface.posteriors.learned.order)[0])
-    )
+        note += "to cover it."
+        return MeshFindings([], [note], _MORE_RUNS)
+    sizes, (mesh, surrogate, _) = distinct_meshes(np.asarray(h)), band.shares
+    finer = f"Add a run or two on a finer mesh, such as h = {sizes[0] / 2:.3g}."
+    further = finer if mesh > surrogate else _MORE_RUNS
+    notes: list[str] = []
+    if len(sizes) == 2:
+        doubt = Doubt("two meshes cannot confirm an order of convergence", finer)
+        return MeshFindings(
+            [doubt._replace(points=point[None], mesh=0.0)], notes, further
+        )
+    diverges = mesh > _MESH_MATTERS and _diverges(band, point, sizes)
+    if mesh > _MESH_MATTERS and not diverges:
+        order = event.posterior.learned.mesh_error.order
+        if stated is None:
+            notes.append(
+                "If the solver's order is known, stating it may narrow the interval."
+            )
+        elif abs(order / stated - 1) > _SAME_ORDER:
+            notes.append(f"The runs do not confirm order {stated:g}.")
+    doubts = []
+    if diverges:
+        reason = "the meshes are too coarse to show convergence"
+        doubts.append(Doubt(reason, finer, point[None], 0.0))
+    elif span(*band.seen) > NARROW and mesh > surrogate:
+        doubts.append(Doubt("the meshes are too coarse", finer))
+    return MeshFindings(doubts, notes, further)
 
 
-def verdict(surface: ProcessSurface, found: Band) -> tuple[str, bool]:
-    """The verdict, and whether it is to trust the answer."""
-    lower, upper = float(found.lower), float(found.upper)
-    mesh_share, surrogate_share, _ = np.asarray(found.shares)
+def _judge_surface(band: Band, point: np.ndarray, excused: bool) -> list[Doubt]:
+    if band.value == 1 and 1 - band.seen[0] < _NOTHING_FOUND:
+        return [
+            Doubt(
+                "every point of the surface fails",
+                "Check the threshold's side and units.",
+            )
+        ]
+    if band.value == 0 and band.seen[1] < _NOTHING_FOUND:
+        return [
+            Doubt(
+                "no failure was found on the surface",
+                "Check the threshold's side and units.",
+            )
+        ]
+    if np.abs(band.best.event.coded(point[None])).max() > _FAR_OUTSIDE:
+        return [Doubt("failure lies well outside the range of the runs", _MORE_RUNS)]
+    if span(*band.seen) > NARROW and not excused:
+        return [
+            Doubt("the runs say too little about the surface near failure", _MORE_RUNS)
+        ]
+    return []
+
+
+def _extent(lower: float, upper: float) -> str:
     subject, interval = "the probability", "the interval"
     if lower > 0.5:  # It is then the chance of survival that needs its digits.
         lower, upper = 1 - upper, 1 - lower
         subject, interval = "the chance of survival", "the interval of 1 - P"
-    narrow = upper <= NARROW * lower
-    span = (
-        f"{interval} spans a factor of {upper / lower:.3g}"
-        if upper < 1000 * lower
-        else f"{subject} could be anything up to {upper:.2g}"
-    )
-    # Each doubt is a reason and a remedy.
-    doubts: list[tuple[str, str]] = []
-    notes = []
-    more_runs = "Add runs near the failure boundary; suggest can choose them."
-    further = more_runs
+    if upper < 1000 * lower:
+        return f"{interval} spans a factor of {upper / lower:.3g}"
+    return f"{subject} could be anything up to {upper:.2g}"
 
-    if has_meshes(surface.runs):
-        meshes = _meshes(surface, np.asarray(found.point))
-        finer = (
-            f"Add a run or two on a finer mesh, such as h = {meshes.sizes[0] / 2:.3g}."
-        )
-        stated = surface.method.order
-        further = finer if mesh_share > surrogate_share else more_runs
-        if len(meshes.sizes) == 2:
-            doubts.append(("two meshes cannot confirm an order of convergence", finer))
-        elif meshes.diverge and mesh_share > 0.25:
-            doubts.append(("the meshes are too coarse to show convergence", finer))
-        elif not narrow and mesh_share > surrogate_share:
-            doubts.append(("the meshes are too coarse", finer))
-        if len(meshes.sizes) > 2 and mesh_share > 0.25:
-            if stated is None and not meshes.diverge:
-                notes.append(
-                    "If the solver's order is known, stating it may narrow the interval."
-                )
-            elif stated is not None and abs(meshes.order / stated - 1) > 0.1:
-                notes.append(f"The runs do not confirm order {stated:g}.")
 
-    if float(found.value) == 1 and upper < 1e-3:
-        doubts.append(
-            (
-                "every point of the surface fails",
-                "Check the threshold's side and units.",
-            )
-        )
-    elif float(found.value) == 0 and upper < 1e-3:
-        doubts.append(
-            ("no failure was found on the surface", "Rely on the upper bound only.")
-        )
-    elif float(found.overreach) > _FAR_OUTSIDE:
-        doubts.append(("failure lies well outside the range of the runs", more_runs))
-    elif not narrow and not doubts:
-        doubts.append(
-            ("the runs say too little about the surface near failure", more_runs)
-        )
+def _sentences(doubts: list[Doubt]) -> tuple[str, list[str]]:
+    reasons = "; ".join(dict.fromkeys(doubt.reason for doubt in doubts))
+    return reasons, list(dict.fromkeys(doubt.remedy for doubt in doubts))
 
-    if not has_meshes(surface.runs):
-        cause = (
-            "have no mesh sizes" if surface.runs.h is None else "are all on one mesh"
-        )
-        notes.append(
-            f"Mesh error is not covered, since the runs {cause}; run on three meshes to cover it."
-        )
+
+def verdict(analysis: Analysis) -> Verdict:
+    """The verdict starts with "Trust this", "Provisional" or "Do not rely on this value"."""
+    band, untested = analysis.band, analysis.untested
+    point, extent = typical_failure(band), _extent(band.lower, band.upper)
+    meshes, width = judge_meshes(band, point), span(band.lower, band.upper)
+    doubts = [*analysis.faults, *meshes.doubts]
+    doubts += _judge_surface(band, point, bool(doubts))
+    if width > NARROW and not (doubts or untested):
+        doubts.append(Doubt("the runs say too little about the surface", _MORE_RUNS))
+    missing, runs = _sentences(untested)
     if doubts:
-        reasons, remedies = (
-            list(dict.fromkeys(column)) for column in zip(*doubts, strict=True)
-        )
-        link = "although" if narrow else "and"
+        reasons, remedies = _sentences(doubts)
+        link = "although" if width <= NARROW else "and"
+        words = [f"Do not rely on this value: {reasons}, {link} {extent}.", *remedies]
+        if untested and not analysis.faults:
+            words += [f"Also, {missing}.", *runs]
+    elif untested:
         words = [
-            f"Do not rely on this value: {', '.join(reasons)}, {link} {span}.",
-            *remedies,
+            f"Provisional: {extent}, but {missing}.",
+            *runs,
+            "suggest lists the runs to add.",
         ]
-    elif not has_meshes(surface.runs):
-        words = [f"Trust this for the solver as it was run: {span}."]
+    elif band.best.event.posterior.t is None:
+        words = [f"Trust this for the solver as it was run: {extent}."]
+    elif width > _TIGHT:
+        further = meshes.further[0].lower() + meshes.further[1:]
+        words = [
+            f"Trust this: {extent}, mesh error included.",
+            f"To narrow it: {further}",
+        ]
     else:
-        words = [f"Trust this: {span}, mesh error included."]
-        if upper > 1.2 * lower:
-            words.append(f"To narrow it: {further[0].lower()}{further[1:]}")
-        else:
-            words, notes = [*words, "No more runs are needed."], []
-    return " ".join(words + notes), not doubts and has_meshes(surface.runs)
+        return Verdict(
+            f"Trust this: {extent}, mesh error included. No more runs are needed.", True
+        )
+    return Verdict(" ".join(words + meshes.notes), not (doubts or untested))
+
+
+def despite_failures(text: str, failed: Sequence[int], total: int, noun: str) -> str:
+    """A verdict on the runs that finished, when those with these labels did not."""
+    if not failed:
+        return text
+    if text.startswith("Trust this"):
+        text = "From the other runs alone, " + text.partition(": ")[2]
+    return (
+        f"Do not rely on this value yet: {len(failed)} of {total} runs failed and are left "
+        f"out ({noun} {listing(failed)}). A solver may crash because the part is near "
+        "failure, and then this probability is too low. "
+        + text.replace(" No more runs are needed.", "")
+    )

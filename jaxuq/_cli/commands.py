@@ -123,9 +123,9 @@ def _finish(
     show(fields if json else str(answer))
     folder.write(RESULT, fields + "\n")
     from .._report.report import report
-    from .._study.answer import quiet_blas
+    from .._surrogates.process.gaussian_process import serial_blas
 
-    with quiet_blas(answer.run_table):
+    with serial_blas(len(answer.run_table.records)):
         page = folder.write(REPORT, report(answer))
     say(f"Wrote {page}")
     if answer.run_table.failed:
@@ -163,7 +163,10 @@ def run(
     store: Store = None,
     target: Annotated[
         float | None,
-        Option(metavar="RATIO", help="Add runs until upper / lower is at most this."),
+        Option(
+            metavar="RATIO",
+            help="Add runs until trusted, with upper / lower at most this.",
+        ),
     ] = None,
     max_runs: Annotated[
         int | None,
@@ -188,14 +191,13 @@ def run(
                 "--target is upper / lower, so it must exceed 1, as 1.5 does."
             )
         loaded = _load(study)
-        from .._study.answer import find_answer, refine, report_failures
+        from .._study.answer import GrowingStudy, find_answer, report_failures
         from .._study.folder import REPORT, RESULT, RUNS
         from .._study.run_table import as_csv
         from .._study.study_runner import open_study_runner
 
         plan = loaded.design()
-        if max_runs is not None and max_runs < len(plan):
-            raise ValueError(f"--max-runs is below the {len(plan)} runs of the design.")
+        budget = loaded.budget(len(plan), target, max_runs)
         folder = _folder(loaded, out, store)
         folder.claim(RUNS, RESULT, REPORT)
         with open_study_runner(loaded, folder, jobs, scheduler) as runner:
@@ -205,20 +207,17 @@ def run(
             say(
                 f"{len(run_table.records)} runs, of which {run_table.reused} were stored."
             )
+            growing = GrowingStudy(loaded, runner, plan, run_table)
             try:
-                answer = find_answer(loaded, run_table)
-                if target or max_runs:
-                    budget = max_runs or min(2 * len(plan), 2000)
-                    answer = refine(
-                        answer, runner, plan, target or 1, budget, max(jobs, 2)
-                    )
-                    run_table = answer.run_table
+                if budget is None:
+                    answer, met = find_answer(loaded, run_table), True
+                else:
+                    answer, met = growing.grow(budget.target, budget.max_runs, jobs)
+                    met = met or not budget.required
             finally:
-                folder.write(RUNS, as_csv(run_table.columns()))
-                report_failures(run_table)
-        lower, upper = answer.result.interval
-        reached = target is None or bool(upper <= target * lower)
-        _finish(answer, folder, show, json, reached and (answer.trusted or not strict))
+                folder.write(RUNS, as_csv(growing.run_table.columns()))
+                report_failures(growing.run_table)
+        _finish(answer, folder, show, json, met and (answer.trusted or not strict))
 
 
 @app.command()
@@ -282,7 +281,7 @@ def suggest(
     encoding: Encoding = None,
     json: Json = False,
 ) -> None:
-    """Print, as CSV, the runs that would narrow the interval most for their cost."""
+    """Print, as CSV, the runs that would confirm the answer or narrow it."""
     with session() as show:
         loaded = _load(study)
         from .._study.answer import next_runs, report_failures

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._errors import is_traced
 
@@ -11,3 +12,8 @@ from .._errors import is_traced
 def namespace(*values: Any) -> Any:
     """NumPy for concrete values, which keeps float64 and compiles nothing; else JAX."""
     return jnp if is_traced(values) else np
+
+
+def constant(value: Any) -> Any:
+    """The value with no derivative. A concrete one stays as it is."""
+    return lax.stop_gradient(value) if is_traced(value) else value

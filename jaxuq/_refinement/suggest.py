@@ -1,91 +1,87 @@
-"""The runs that would narrow an assessment most for their cost."""
+"""The runs that would confirm an assessment, or narrow it most for their cost."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from .._assess.cloud import Cloud, boundary_weights, pick, resolve
-from .._assess.event import Event, checked_event
-from .._assess.verdict import distinct_meshes
-from .._errors import as_count, as_positive, require
+from .._assess.analysis import Analysis, Question, analyse, checked_runs
+from .._assess.band import span
+from .._assess.doubt import Doubt
+from .._assess.verdict import NARROW, judge_meshes, typical_failure
+from .._errors import as_count, as_positive, as_real, require
 from .._inputs.inputs import Inputs
+from .._runs.meshes import LEAST_MESH_RATIO, PRINTED_MESH, distinct_meshes, main_mesh
 from .._runs.runs import Runs
-from .._sampling.sobol import Sobol
-from .._surrogates.process.gaussian_process import ONE_MESH, has_meshes
-from .._surrogates.process.kernel import noise
+from .._surrogates.process.gaussian_process import serial_blas
 from ..designs._design import Design, coarse_to_fine
+from .narrowing import narrowing_runs
 
 MOST_SUGGESTED = 100
 MOST_MESHES = 12
-_TARGETS = 256
-_NEAR, _ANYWHERE = 160, 32
+# Derived: the number of unknowns in three dimensions.
+_COST_POWER = 3
+# Points this close in normal scores are the same point.
+_SAME_POINT = 1e-6
+
+Run = tuple[Float[np.ndarray, " d"], float]
 
 
-class _Candidates(NamedTuple):
-    """k points on each mesh, mesh by mesh, and their joint covariance with the targets."""
+class Menu(NamedTuple):
+    """The meshes that may be run, or None for any that was and one finer; and their cost."""
 
-    x: Array
-    with_targets: Array
-    among: Array
-    noise: Array
+    sizes: Float[np.ndarray, " meshes"] | None
+    cost: Callable[[float], float] | None
 
-
-@eqx.filter_jit
-def _candidates(
-    event: Event, cloud: Cloud, sizes: Array | None, key: Array
-) -> _Candidates:
-    p, near = event.posterior, boundary_weights(event, cloud)
-    targets = event.coded(cloud.x[pick(near, _TARGETS)])
-    spread = event.inputs.sampled(Sobol(_ANYWHERE).scores(len(event.inputs), key=key))
-    x = jnp.vstack([cloud.x[pick(near + 0.5 / len(near), _NEAR)], spread])
-    u, t = event.coded(x), None
-    if sizes is not None:
-        u, t = jnp.tile(u, (len(sizes), 1)), jnp.repeat(sizes, len(x))
-
-    def covariance(a: Array, s: Array | None) -> Array:
-        (cross_a, slope_a), (cross_b, slope_b) = p.project(a, s), p.project(u, t)
-        given = p.prior(a, s, u, t) - cross_a @ cross_b.T
-        return (
-            p.widening**2 * given + (slope_a @ p.mesh_root) @ (slope_b @ p.mesh_root).T
+    @classmethod
+    def checked(
+        cls, mesh_sizes: Sequence[float] | None, cost: Callable[[float], float] | None
+    ) -> "Menu":
+        require(
+            cost is None or callable(cost),
+            "cost must be a function of the mesh size h.",
         )
+        sizes = None if mesh_sizes is None else coarse_to_fine(mesh_sizes)
+        require(
+            sizes is None or len(sizes) <= MOST_MESHES,
+            f"mesh_sizes may hold at most {MOST_MESHES} meshes.",
+        )
+        return cls(sizes, cost)
 
-    scatter = noise(p.learned.hyper, jnp.zeros(len(u)) if t is None else t)
-    # The floor is the rounding error of the covariances.
-    return _Candidates(
-        x, covariance(targets, None), covariance(u, t), p.widening**2 * scatter + 1e-11
-    )
+    @classmethod
+    def around(
+        cls,
+        mesh_sizes: Sequence[float] | None,
+        extra_sizes: Sequence[float] | None,
+        cost: Callable[[float], float] | None,
+    ) -> "Menu":
+        """A study's meshes and its extra ones, by default one twice as fine as the finest."""
+        if mesh_sizes is None:
+            require(extra_sizes is None, "extra_sizes needs mesh_sizes.")
+            return cls.checked(None, cost)
+        sizes = coarse_to_fine(mesh_sizes)
+        extra = (
+            sizes[-1] / 2
+            if extra_sizes is None
+            else as_real(extra_sizes, "extra_sizes")
+        )
+        require(np.all(extra > 0), f"extra_sizes must be positive, got {extra_sizes}.")
+        menu = cls.checked(np.union1d(sizes, extra).tolist(), cost)
+        menu.costs(
+            np.asarray(menu.sizes)
+        )  # A bad cost is found before any run is made.
+        return menu
 
-
-def _choose(
-    found: _Candidates, costs: np.ndarray, new: np.ndarray, n: int
-) -> list[int]:
-    """Greedily take the best gain for its cost, as if each run were then made."""
-    cross, among, scatter = (np.array(a) for a in found[1:])
-    mesh = np.arange(len(scatter)) // len(found.x)
-    allowed, chosen = np.ones(len(scatter), bool), []
-    for _ in range(n):
-        variance = np.maximum(np.diagonal(among), 0) + scatter
-        # The boundary's mean shift moves the probability. Its local shifts matter less,
-        # but are what reveals a wrong shape.
-        gain = (cross.mean(axis=0) ** 2 + 0.2 * np.mean(cross**2, axis=0)) / variance
-        gain = np.where(allowed, gain, -1)
-        # However cheap, a run that gains next to nothing only delays a useful one.
-        worthwhile = gain >= 0.02 * gain.max()
-        best = int(np.argmax(np.where(worthwhile, gain / costs[mesh], -np.inf)))
-        chosen.append(best)
-        allowed[best] = False
-        if new[mesh[best]]:
-            # One new mesh may confirm the order, which this linear forecast cannot foresee.
-            allowed &= ~new[mesh] | (mesh == mesh[best])
-        update = among[best] / variance[best]
-        cross -= np.outer(cross[:, best], update)
-        among -= np.outer(among[best], update)
-    return chosen
+    def costs(self, sizes: np.ndarray) -> np.ndarray:
+        if self.cost is None:
+            return (sizes / sizes.min()) ** -_COST_POWER
+        return np.array(
+            [as_positive(self.cost(float(h)), f"cost({h:g})") for h in sizes]
+        )
 
 
 def suggest(
@@ -100,10 +96,11 @@ def suggest(
     order: float | None = None,
     key: Array,
 ) -> Design:
-    """The next runs, in x and h, that narrow the interval of `assess` most for their cost.
+    """The next runs, in x and h, that confirm the answer of `assess` or narrow it.
 
-    Small batches do best, since each learns from the last. A batch opens at most one
-    mesh that has not been run.
+    Runs that test the surface alternate with those that narrow the interval most for
+    their cost. Small batches do best, since each learns from the last. A batch opens
+    at most one mesh that has not been run.
 
     Args:
         runs, inputs, below, above, order: As for `assess`.
@@ -113,43 +110,69 @@ def suggest(
         cost: The cost of a run, as a function of h. The default is h^-3.
         key: A JAX random key.
     """
-    n = as_count(n, "n", most=MOST_SUGGESTED)
+    n, menu = as_count(n, "n", most=MOST_SUGGESTED), Menu.checked(mesh_sizes, cost)
+    question = Question.checked("suggest", inputs, below, above, order, 0.95, key)
+    runs = checked_runs("suggest", runs, inputs)
     require(
-        cost is None or callable(cost), "cost must be a function of the mesh size h."
-    )
-    offered = None if mesh_sizes is None else coarse_to_fine(mesh_sizes)
-    require(
-        offered is None or len(offered) <= MOST_MESHES,
-        f"mesh_sizes may hold at most {MOST_MESHES} meshes.",
-    )
-    surface, low, high = checked_event(
-        runs, inputs, (below, above), order, key, "suggest"
-    )
-    require(
-        runs.h is not None or offered is None,
+        runs.h is not None or menu.sizes is None,
         "mesh_sizes needs runs that have mesh sizes. Give Runs its h.",
     )
-    used = np.ones(1) if runs.h is None else distinct_meshes(np.asarray(runs.h))
-    sizes = np.r_[used[0] / 2, used[: MOST_MESHES - 1]] if offered is None else offered
-    new = np.abs(np.log(sizes[:, None] / used)).min(axis=1) > np.log(ONE_MESH)
-    costs = np.array(
-        [
-            as_positive(cost(float(h)) if cost else (h / used[0]) ** -3, f"cost({h:g})")
-            for h in sizes
-        ]
+    return next_runs(analyse(question, runs), n, menu)
+
+
+def next_runs(analysis: Analysis, n: int, menu: Menu, target: float = NARROW) -> Design:
+    """n runs. Once the interval spans `target` or less, the tests of the surface come first."""
+    runs, band, space = analysis.runs, analysis.band, analysis.question.space
+    h = np.ones(len(runs)) if runs.h is None else np.asarray(runs.h)
+    used = distinct_meshes(h)
+    sizes = (
+        np.r_[used[0] / 2, used[: MOST_MESHES - 1]]
+        if menu.sizes is None
+        else menu.sizes
     )
-    event = Event.on(surface, inputs, low, high)
-    if has_meshes(runs):
-        found = _candidates(
-            event, resolve(event, key), sizes / np.asarray(surface.mesh_scale), key
-        )
-        mesh, rows = np.divmod(_choose(found, costs, new, n), len(found.x))
-    else:
-        found = _candidates(event, resolve(event, key), None, key)
-        rows = np.array(_choose(found, np.ones(1), np.zeros(1, bool), n))
+    costs = menu.costs(sizes)
+    new = np.abs(np.log(sizes[:, None] / used)).min(axis=1) > np.log(LEAST_MESH_RATIO)
+    if len(used) == 1:
         # One mesh says nothing of mesh error, so any other is worth more than it.
-        mesh = np.full(
-            n, np.argmin(np.where(new, costs, 1e300 if new.any() else costs))
+        wanted = new if runs.h is not None else ~new
+        only = [np.argmin(np.where(wanted if wanted.any() else True, costs, np.inf))]
+        sizes, costs, new = sizes[only], costs[only], new[only]
+
+    def tests(doubt: Doubt) -> Iterator[Run]:
+        wanted = main_mesh(h) if doubt.mesh is None else doubt.mesh or used[0] / 2
+        size = sizes[np.argmin(np.abs(np.log(sizes / wanted)))]
+        return (
+            (point, size) for point in (() if doubt.points is None else doubt.points)
         )
-    h = None if runs.h is None else sizes[mesh]
-    return Design(np.asarray(found.x)[rows], h, names=inputs.names)
+
+    with serial_blas(len(runs)):
+        narrowing = narrowing_runs(
+            band, sizes, costs, new, analysis.question.generator(1)
+        )
+        doubts = [*judge_meshes(band, typical_failure(band)).doubts, *analysis.untested]
+        testing = _in_turn([tests(doubt) for doubt in doubts])
+        queue = _in_turn([narrowing, testing]) if span(*band.seen) > target else testing
+        x, sizes_run = np.asarray(runs.x), h
+        z = space.scores(x)
+        for point, size in itertools.chain(queue, narrowing):
+            same = np.abs(z - point).max(axis=1) < _SAME_POINT
+            if not (same & (np.abs(sizes_run / size - 1) < PRINTED_MESH)).any():
+                # A repeated point keeps every digit, so that the meshes alone differ.
+                row = x[same][:1] if same.any() else space.inputs(point[None])
+                x, z, sizes_run = (
+                    np.vstack([x, row]),
+                    np.vstack([z, point]),
+                    np.r_[sizes_run, size],
+                )
+            if len(x) == len(runs) + n:
+                break
+    added = slice(len(runs), None)
+    return Design(
+        x[added], None if runs.h is None else sizes_run[added], names=space.names
+    )
+
+
+def _in_turn(sources: list[Iterator[Run]]) -> Iterator[Run]:
+    """One from each source, again and again, until all are empty."""
+    rounds = itertools.zip_longest(*sources)
+    return (run for each in rounds for run in each if run is not None)

@@ -1,6 +1,7 @@
 """Run a solver over a design."""
 
 import os
+from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from .._errors import as_real, is_traced, known, listing, require, warn
 from ..designs import Design
 from .executors import Solver as Solver
-from .runner import NO_DERIVATIVES, Point, open_runner, require_store
+from .runner import NO_DERIVATIVES, Point, Runner, open_runner, require_store
 from .runs import Runs
 from .store import Record
 
@@ -65,6 +66,25 @@ def evaluate(
     )
     require_store(store, version)
     require(store is None or not is_traced(design.x), NO_DERIVATIVES)
+    with open_runner(
+        solver, executor, store, version, batch=batch, progress=progress
+    ) as runner:
+        runs = solve_design(runner, design)
+    if (y := known(runs.y)) is not None and not np.isfinite(y).all():
+        rows = np.flatnonzero(~np.isfinite(y).reshape(len(y), -1).all(axis=1))
+        warn(
+            f"The solver gave NaN or infinity in {len(rows)} of {len(y)} runs: "
+            f"{listing(rows)} (counting from 0). fit will refuse them."
+        )
+    return runs
+
+
+def solve_design(
+    runner: Runner,
+    design: Design,
+    seen: Callable[[int, Any], None] = lambda row, y: None,
+) -> Runs:
+    """The runs of a design. `seen` gets each row and its output, and may raise to stop."""
     points = design_points(design)
     done: dict[int, Any] = {}
 
@@ -76,12 +96,10 @@ def evaluate(
             raise outcome
         output = outcome.y if isinstance(outcome, Record) else outcome
         done[row] = _checked(output, row, done)
+        seen(row, done[row])
 
     try:
-        with open_runner(
-            solver, executor, store, version, batch=batch, progress=progress
-        ) as runner:
-            runner.run(points, keep)
+        runner.run(points, keep)
     except BaseException as error:
         runs = _table(design, done)
         error.runs = runs  # type: ignore[attr-defined]
@@ -90,14 +108,7 @@ def evaluate(
             "them as .runs."
         )
         raise
-    runs = _table(design, done)
-    if (y := known(runs.y)) is not None and not np.isfinite(y).all():
-        rows = np.flatnonzero(~np.isfinite(y).reshape(len(y), -1).all(axis=1))
-        warn(
-            f"The solver gave NaN or infinity in {len(rows)} of {len(y)} runs: "
-            f"{listing(rows)} (counting from 0). fit will refuse them."
-        )
-    return runs
+    return _table(design, done)
 
 
 def design_points(design: Design) -> dict[int, Point]:

@@ -42,3 +42,10 @@ def has_meshes(runs: Runs) -> bool:
         return False
     h = known(runs.h)
     return h is None or len(distinct_meshes(h)) > 1
+
+
+def main_mesh(h: Float[np.ndarray, " n"]) -> float:
+    """The distinct mesh that has most runs; of several, the coarsest."""
+    sizes = distinct_meshes(h)
+    counts = np.bincount(np.searchsorted(sizes, h, side="right") - 1)
+    return float(sizes[::-1][np.argmax(counts[::-1])])

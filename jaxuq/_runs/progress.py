@@ -3,14 +3,20 @@
 import contextlib
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Protocol
 
 _QUIET_SECONDS = 1.0
 
 
+class Advance(Protocol):
+    """Count some more runs as finished, and show a few words beside the bar."""
+
+    def __call__(self, count: int, status: str | None = None) -> None: ...
+
+
 @contextlib.contextmanager
-def progress_bar(total: int, show: bool | None) -> Iterator[Callable[[int], None]]:
+def progress_bar(total: int, show: bool | None) -> Iterator[Advance]:
     """Yield a function to call with each number of runs finished.
 
     The bar goes to standard error. With `show=None` it appears after a second, and only
@@ -18,7 +24,7 @@ def progress_bar(total: int, show: bool | None) -> Iterator[Callable[[int], None
     """
     interactive = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
     if not (interactive if show is None else show):
-        yield lambda _: None
+        yield lambda count, status=None: None
         return
 
     from rich import progress
@@ -30,6 +36,7 @@ def progress_bar(total: int, show: bool | None) -> Iterator[Callable[[int], None
         progress.MofNCompleteColumn(),
         progress.TimeElapsedColumn(),
         progress.TimeRemainingColumn(),
+        progress.TextColumn("{task.description}", markup=False),
         console=Console(stderr=True),
         redirect_stdout=False,
     )
@@ -40,7 +47,9 @@ def progress_bar(total: int, show: bool | None) -> Iterator[Callable[[int], None
         bar.start()
     timer.start()
     try:
-        yield lambda count: bar.advance(task, count)
+        yield lambda count, status=None: bar.update(
+            task, advance=count, description=status
+        )
     finally:
         timer.cancel()
         timer.join()

@@ -1,16 +1,19 @@
 """From a table of runs to a failure probability, and to the runs that would narrow it."""
 
+import contextlib
 import dataclasses
 import textwrap
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from .._assess.analysis import Question
 from .._assess.assess import assess
 from .._assess.result import Assessment
-from .._errors import listing
-from .._refinement.suggest import MOST_SUGGESTED, suggest
+from .._assess.verdict import despite_failures
+from .._refinement.growth import MOST_FAILED, Goal, Stop, grow
+from .._refinement.suggest import Menu, suggest
 from .._runs.runs import Runs
 from ..designs import Design
 from .messages import NoAnswer, say
@@ -18,10 +21,6 @@ from .run_table import RunTable
 from .study import Study
 from .study_runner import StudyRunner
 
-# The share of runs that may fail before there is no answer at all. Chosen, not tuned.
-_MOST_FAILED = 1 / 3
-# Up to this many runs, the matrices are too small for several BLAS threads to help.
-_SMALL_STUDY = 256
 _MOST_FAILURES_SHOWN = 10
 
 
@@ -39,18 +38,10 @@ class Answer:
 
     @property
     def verdict(self) -> str:
-        run_table = self.run_table
-        if not run_table.failed:
-            return self.result.verdict
-        labels = listing(run_table.labels[i] for i in run_table.failed)
-        rest = self.result.verdict
-        if rest.startswith("Trust this"):
-            rest = "From the other runs alone, " + rest.partition(": ")[2]
-        return (
-            f"Do not rely on this value yet: {len(run_table.failed)} of {len(run_table.records)} "
-            f"runs failed and are left out ({run_table.noun} {labels}). A solver may crash "
-            "because the part is near failure, and then this probability is too low. "
-            + rest.replace(" No more runs are needed.", "")
+        table = self.run_table
+        failed = [table.labels[i] for i in table.failed]
+        return despite_failures(
+            self.result.verdict, failed, len(table.records), table.noun
         )
 
     @property
@@ -73,6 +64,7 @@ class Answer:
             "budget": dict(result.budget),
             "verdict": self.verdict,
             "trusted": self.trusted,
+            "confirmed": result.confirmed and not run_table.failed,
             "failure_point": result.failure_point,
             "below": result.below,
             "above": result.above,
@@ -93,13 +85,6 @@ class Answer:
         return "\n".join([headline, *figures, textwrap.fill(self.verdict, 88)])
 
 
-def quiet_blas(run_table: RunTable) -> threadpool_limits:
-    """One BLAS thread for a small study, where more would only spin and starve XLA's."""
-    return threadpool_limits(
-        1 if len(run_table.records) <= _SMALL_STUDY else None, "blas"
-    )
-
-
 def report_failures(run_table: RunTable) -> None:
     """Tell the user of each failed run."""
     lines = [
@@ -112,73 +97,89 @@ def report_failures(run_table: RunTable) -> None:
 
 
 def usable_runs(study: Study, run_table: RunTable) -> Runs:
-    """The runs that finished, if they are enough to go on with."""
+    """The runs, with NaN for those that failed, if enough finished to go on with."""
     failed, total = len(run_table.failed), len(run_table.records)
-    if failed > _MOST_FAILED * total:
+    if failed > MOST_FAILED * total:
         raise NoAnswer(
             f"{failed} of {total} runs have no result, and the analysis can spare at most "
             "a third. Correct the cause and try again; finished runs are kept."
         )
     design, y = run_table.design, run_table.values(study.document.failure.output)
-    return Runs(design.x, y, design.h, names=design.names).finite()
+    return Runs(design.x, y, design.h, names=design.names)
 
 
-def find_answer(study: Study, run_table: RunTable) -> Answer:
-    """Assess the finished runs."""
-    runs, inputs = usable_runs(study, run_table), study.inputs()
-    confidence = study.document.analysis.confidence
+@contextlib.contextmanager
+def _blaming_failures(run_table: RunTable) -> Iterator[None]:
     try:
-        with quiet_blas(run_table):
-            result = assess(runs, inputs, confidence=confidence, **study.event)
+        yield
     except ValueError as error:
         if not run_table.failed:
             raise
         raise NoAnswer(
             f"The analysis cannot do without the failed runs. {error}"
         ) from None
+
+
+def find_answer(study: Study, run_table: RunTable) -> Answer:
+    """Assess the finished runs."""
+    runs, inputs = usable_runs(study, run_table).finite(), study.inputs()
+    confidence = study.document.analysis.confidence
+    with _blaming_failures(run_table):
+        result = assess(runs, inputs, confidence=confidence, **study.event)
     return Answer(study, run_table, result)
 
 
+def _menu(study: Study, run_table: RunTable) -> Menu:
+    mesh = study.mesh
+    if mesh.sizes is None or run_table.design.h is None:
+        return Menu(None, lambda h: h**-mesh.cost_power)
+    return Menu.around(mesh.sizes, mesh.extra_sizes, lambda h: h**-mesh.cost_power)
+
+
 def next_runs(study: Study, run_table: RunTable, count: int) -> Design:
-    """The runs that would narrow the interval most for their cost."""
-    mesh, sizes = study.mesh, None
-    if mesh.sizes and run_table.design.h is not None:
-        extra = [min(mesh.sizes) / 2] if mesh.extra_sizes is None else mesh.extra_sizes
-        sizes = sorted({*mesh.sizes, *extra})
-    with quiet_blas(run_table):
-        return suggest(
-            usable_runs(study, run_table),
-            study.inputs(),
-            n=count,
-            mesh_sizes=sizes,
-            cost=lambda h: h**-mesh.cost_power,
-            **study.event,
+    """The runs that would confirm the answer, or narrow it most for their cost."""
+    runs, (sizes, cost) = (
+        usable_runs(study, run_table).finite(),
+        _menu(study, run_table),
+    )
+    offered = None if sizes is None else sizes.tolist()
+    return suggest(
+        runs, study.inputs(), n=count, mesh_sizes=offered, cost=cost, **study.event
+    )
+
+
+@dataclasses.dataclass
+class GrowingStudy:
+    """A study's runs so far, which stay at hand however the study ends."""
+
+    study: Study
+    runner: StudyRunner
+    plan: Design
+    run_table: RunTable
+
+    def grow(self, target: float, budget: int, batch: int) -> tuple[Answer, bool]:
+        """Add runs as `run_study` does. Return the answer, and whether it meets the target."""
+        study, confidence = self.study, self.study.document.analysis.confidence
+        question = Question.checked(
+            "A study", study.inputs(), confidence=confidence, **study.event
+        )
+        goal = Goal(target, budget, _menu(study, self.run_table), batch)
+        runs = usable_runs(study, self.run_table)
+        with _blaming_failures(self.run_table):
+            result, stop = grow(question, runs, self._add, goal, self._observe)
+        if stop is not Stop.REACHED:
+            say(stop.value)
+        return Answer(study, self.run_table, result), stop is Stop.REACHED
+
+    def _add(self, design: Design) -> Runs:
+        self.runner.extend(design)
+        self.run_table = self.runner.solve(self.runner.extended(self.plan))
+        return usable_runs(self.study, self.run_table).select(
+            np.arange(-len(design), 0)
         )
 
-
-def refine(
-    answer: Answer,
-    runner: StudyRunner,
-    design: Design,
-    target: float,
-    budget: int,
-    batch: int,
-) -> Answer:
-    """Add suggested runs until upper / lower is within `target`, or `budget` runs exist."""
-    while True:
-        study, run_table = answer.study, answer.run_table
-        lower, upper = map(float, answer.result.interval)
-        made = len(run_table.records)
-        say(f"{made} runs: the interval is {lower:.3g} to {upper:.3g}.")
-        if upper <= target * lower:
-            return answer
-        if made >= budget:
-            say(f"Stopped at the budget of {budget} runs.")
-            return answer
-        count = min(batch, budget - made, MOST_SUGGESTED)
-        runner.extend(next_runs(study, run_table, count))
-        run_table = runner.solve(runner.extended(design))
-        answer = find_answer(study, run_table)
-        if np.isin(np.arange(made, made + count), run_table.failed).any():
-            say("Stopped adding runs, since one failed and would be suggested again.")
-            return answer
+    def _observe(self, result: Assessment) -> None:
+        lower, upper = result.interval
+        say(
+            f"{len(self.run_table.records)} runs: the interval is {lower:.3g} to {upper:.3g}."
+        )

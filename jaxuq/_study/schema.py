@@ -55,6 +55,7 @@ class DesignPlan(Section):
         "box_behnken",
         "central_composite",
         "latin_hypercube",
+        "space_filling",
         "effective_independence",
         "subset_selection",
     ] = "box_behnken"
@@ -65,6 +66,8 @@ class DesignPlan(Section):
 class Analysis(Section):
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     confidence: Annotated[float, Field(ge=0.5, le=0.995)] = 0.95
+    max_runs: Annotated[int, Field(gt=0, le=2000)] | None = None
+    target: Annotated[float, Field(gt=1)] | None = None
 
 
 class BoundsPlan(Section):

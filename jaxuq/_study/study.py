@@ -5,12 +5,13 @@ import dataclasses
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .. import designs
+from .._assess.verdict import NARROW
 from .._errors import require
 from .._inputs.inputs import Inputs
 from .._runs.meshes import LEAST_MESH_RATIO
@@ -31,6 +32,14 @@ def blaming(place: object) -> Iterator[None]:
     except ValueError as error:
         lines = str(error).splitlines()
         raise ValueError("\n".join(f"{place}: {line}" for line in lines)) from None
+
+
+class RunBudget(NamedTuple):
+    """When to stop adding runs, and whether falling short of `target` is a failure."""
+
+    target: float
+    max_runs: int
+    required: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +69,24 @@ class Study:
         failure = self.document.failure
         limits = {"below": failure.below, "above": failure.above}
         return {**limits, "order": self.mesh.order, "key": self.key}
+
+    def budget(
+        self, planned: int, target: float | None, max_runs: int | None
+    ) -> RunBudget | None:
+        """How far to go beyond the design, if at all. The options overrule the study's keys."""
+        analysis, name = (
+            self.document.analysis,
+            "--max-runs" if max_runs else "analysis.max_runs",
+        )
+        target, most = target or analysis.target, max_runs or analysis.max_runs
+        if target is None and most is None:
+            return None
+        most = most or min(2 * planned, MOST_RUNS)
+        require(most >= planned, f"{name} is below the {planned} runs of the design.")
+        # No interval reaches a ratio of 1, so --max-runs alone spends all that it allows.
+        return RunBudget(
+            target or (1 if max_runs else NARROW), most, target is not None
+        )
 
     def inputs(self) -> Inputs:
         """The joint distribution, for a failure probability."""
@@ -96,8 +123,11 @@ class Study:
         plan, inputs = self.document.design, self.inputs()
         options: dict[str, Any] = {"mesh_sizes": self.sizes()}
         with blaming(self.path):
-            if plan.method == "latin_hypercube":
-                require(plan.runs is not None, "design.runs is missing.")
+            if plan.method in ("latin_hypercube", "space_filling"):
+                require(
+                    plan.runs is not None or plan.method == "space_filling",
+                    "design.runs is missing.",
+                )
                 require(
                     plan.spread is None, "design.spread does not apply to this method."
                 )

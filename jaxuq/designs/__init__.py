@@ -5,6 +5,7 @@ from ._design import Design
 from ._latin import latin_hypercube
 from ._lattice import lattice
 from ._selection import effective_independence, subset_selection
+from ._space_filling import space_filling
 
 __all__ = [
     "Design",
@@ -13,5 +14,6 @@ __all__ = [
     "effective_independence",
     "latin_hypercube",
     "lattice",
+    "space_filling",
     "subset_selection",
 ]

@@ -32,7 +32,7 @@ def box_behnken_levels(factors: int) -> np.ndarray:
     return np.vstack([*rows, np.zeros(factors)])
 
 
-def _split(mesh_sizes: Sequence[float]) -> tuple[np.ndarray, float, np.ndarray]:
+def split_meshes(mesh_sizes: Sequence[float]) -> tuple[np.ndarray, float, np.ndarray]:
     """The coarser meshes, the nominal one, and the finer ones."""
     sizes = coarse_to_fine(mesh_sizes)
     middle = (len(sizes) - 1) // 2
@@ -74,7 +74,7 @@ def box_behnken(
     if mesh_sizes is None:
         coded = box_behnken_levels(len(inputs))
         return Design(decode(inputs, coded, spread), names=inputs.names)
-    coarser, nominal, finer = _split(mesh_sizes)
+    coarser, nominal, finer = split_meshes(mesh_sizes)
     if not len(finer):
         return _assemble(inputs, spread, [(box_behnken_levels(len(inputs)), nominal)])
     levels = box_behnken_levels(len(inputs) + 1)
@@ -137,7 +137,7 @@ def central_composite(
     whole = np.vstack([cube / max(alpha, 1), star])
     if mesh_sizes is None:
         return Design(decode(inputs, whole, spread), names=inputs.names)
-    coarser, nominal, finer = _split(mesh_sizes)
+    coarser, nominal, finer = split_meshes(mesh_sizes)
     parts = (
         [(star, h) for h in coarser] + [(whole, nominal)] + [(star, h) for h in finer]
     )

@@ -10,7 +10,8 @@ from .._assess.result import Assessment
 from .._convergence.extrapolate import Extrapolation, extrapolate
 from .._convergence.series import Convergence
 from .._errors import require
-from .._surrogates.process.gaussian_process import ProcessSurface, has_meshes
+from .._runs.meshes import has_meshes
+from .._surrogates.process.surface import ProcessSurface
 from .._surrogates.surrogate import Surrogate
 from ._axes import axes, one_output
 

@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from .._assess.result import Assessment, Curve
 from .._errors import require
 from .._reliability.estimate import Estimate
+from .._runs.meshes import has_meshes
 from .._sampling.propagate import Propagation
-from .._surrogates.process.gaussian_process import has_meshes
 from ._axes import axes, name_line, one_output
 
 

@@ -1,4 +1,4 @@
-"""`assess`, `suggest` and the process under them. One file, to share compilations."""
+"""`assess`, `suggest` and the process under them."""
 
 import io
 
@@ -29,19 +29,26 @@ def fine(kammer_runs):
     return uq.assess(kammer_runs(10, 20, 40), KAMMER, below=15_000, order=2, key=KEY)
 
 
-def test_fine_meshes_give_a_narrow_interval_to_trust(fine):
+def test_fine_meshes_give_a_narrow_interval_that_a_few_runs_confirm(fine):
     runs = uq.evaluate(
         graded_bar, uq.designs.box_behnken(ALVIN, mesh_sizes=(0.1, 0.05, 0.025))
     )
     alvin = uq.assess(runs, ALVIN, below=16_000, order=2, key=KEY)
     for result, truth in ((fine, TRUTH), (alvin, 0.0287048)):
         assert holds(result, truth)
-        assert ratio(result) <= 1.6
-        assert result.trusted
-        assert result.verdict.startswith("Trust this")
+        assert ratio(result) <= 1.4
+        assert not result.trusted
+        assert result.verdict.startswith("Provisional")
+        assert "Run between the design's levels, as at (E = " in result.verdict
         assert sum(result.budget.values()) == pytest.approx(1)
-    assert alvin.budget.mesh == alvin.budget["mesh"] > 0.9
     assert "P(y < 16000) = 0.02" in str(alvin)
+    more = uq.suggest(runs, ALVIN, below=16_000, order=2, n=6, key=KEY)
+    runs = runs.join(uq.evaluate(graded_bar, more))
+    alvin = uq.assess(runs, ALVIN, below=16_000, order=2, key=KEY)
+    assert holds(alvin, 0.0287048)
+    assert alvin.trusted
+    assert alvin.verdict.startswith("Trust this")
+    assert alvin.budget.mesh == alvin.budget["mesh"]
 
 
 @pytest.mark.parametrize("elements", [(3, 6, 12), (3, 4, 5)])
@@ -143,7 +150,8 @@ def test_rare_impossible_and_certain_failure(fine):
     runs = fine.surrogate.runs
     rare = uq.assess(runs, KAMMER, below=14_400, order=2, key=KEY)
     assert holds(rare, exact_probability(KAMMER, 14_400))
-    assert ratio(rare) < 5
+    assert 0.5 < rare.value / exact_probability(KAMMER, 14_400) < 2
+    assert rare.interval[1] > 1e-4  # No run has looked so far out.
     assert "outside the range of the runs" in rare.verdict
     never = uq.assess(runs, KAMMER, below=5_000, order=2, key=KEY)
     assert never.value == never.interval[0] == 0 < never.interval[1] < 1e-3
@@ -226,6 +234,22 @@ def test_process_round_trip_and_frozen_sample(fine, root, tmp_path):
     )
     frozen = uq.load(root / "tests/frozen/surrogate-v1-gaussian-process.json")
     assert_allclose(frozen(KAMMER.mean), 15351.1152, atol=0.1)
+    # What the release that wrote the file predicted, off the runs.
+    points = np.outer([1.013, 0.97], KAMMER.mean)
+    assert_allclose(
+        frozen(points, [0, 0.07]), [15154.153564908296, 16025.067703645766], rtol=1e-8
+    )
+    assert_allclose(
+        frozen.std(points, [0, 0.07]),
+        [0.6961413913908737, 3.3808102601295906],
+        rtol=1e-3,
+    )
+    second = uq.load(root / "tests/frozen/surrogate-v2-gaussian-process.json")
+    assert_allclose(
+        second([[1.1, 2.0], [0.8, 2.3]]),
+        [-0.09260952994561007, -0.6567605972119107],
+        rtol=1e-8,
+    )
     assert_allclose(
         frozen(KAMMER.mean, 0.05), uniform_bar(KAMMER.mean, 0.05), atol=0.01
     )

@@ -227,13 +227,14 @@ with jax.set_mesh(jax.make_mesh((2,), ("x",))):
     runs = uq.evaluate(lambda x, h: x.sum() + h**2, design)
     surface = uq.fit(uq.GaussianProcess(2), runs)
     print(uq.propagate(surface, inputs, method=uq.Sobol(4096), key=key).mean)
+    print(uq.run_study(lambda x: x.sum(), inputs, above=2, key=key).value)
 """
 
 
 @pytest.mark.slow
 def test_fit_and_sample_a_process_on_a_mesh(python):
     printed = python("-c", FIT, XLA_FLAGS=TWO_DEVICES)
-    assert float(printed) == pytest.approx(1, abs=0.01)
+    assert list(map(float, printed.split())) == pytest.approx([1, 0.1587], abs=0.01)
 
 
 if __name__ == "__main__":

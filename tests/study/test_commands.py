@@ -187,8 +187,10 @@ def test_whole_studies(project, root):
     assert not any(b"<script" in base64.b64decode(image) for _, image in images)
     assert re.search(r"a0\.33\d0\.33\d", page.text)
 
-    out = project.jaxuq("suggest", "study.toml", "t.csv", "-n", 2, "--json")[0]
-    assert np.sum(json.loads(out)["x"], axis=1) == pytest.approx([57, 57], abs=4)
+    out = project.jaxuq("suggest", "study.toml", "t.csv", "-n", 4, "--json")[0]
+    totals = np.sum(json.loads(out)["x"], axis=1)
+    assert len(totals) == 4
+    assert np.abs(totals - 57).min() < 0.5
 
 
 @pytest.mark.slow
@@ -196,12 +198,21 @@ def test_whole_studies(project, root):
 def test_calculix_holds_the_reference(project, root):
     folder = root / "examples/calculix"
     out = project.jaxuq(
-        "run", folder / "study.toml", "--out", "ccx", "--jobs", 2, "--json"
+        "run",
+        folder / "study.toml",
+        "--out",
+        "ccx",
+        "--jobs",
+        2,
+        "--target",
+        1.5,
+        "--json",
     )[0]
+    assert json.loads(out)["trusted"]
     lower, upper = json.loads(out)["interval"]
     assert (
         lower
         < runpy.run_path(folder / "reference.py")["probability"]()
         < upper
-        < 3 * lower
+        < 1.5 * lower
     )

@@ -23,7 +23,9 @@ def jaxuq(project, monkeypatch, capsys):
     result = SimpleNamespace(
         value=0.5, interval=(0.4, 0.6), budget={}, verdict="", trusted=True
     )
-    vars(result).update(failure_point=None, below=1, above=None, confidence=0.9)
+    vars(result).update(
+        failure_point=None, below=1, above=None, confidence=0.9, confirmed=True
+    )
     monkeypatch.setattr(answer, "assess", lambda *_, **__: result)
     monkeypatch.setattr(report, "report", lambda _: "<p>a report</p>")
     monkeypatch.setattr(commands, "start_jax", lambda: None)

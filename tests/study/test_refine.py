@@ -1,54 +1,70 @@
-"""The loop that adds runs, with a stand-in for the analysis, which has its own tests."""
+"""The command line's use of the loop that adds runs, which has its own tests."""
 
-from types import SimpleNamespace
+import json
 
-import numpy as np
 import pytest
+from scipy import stats
 
-import jaxuq as uq
-from jaxuq._study import answer
+from jaxuq._study.answer import GrowingStudy
 from jaxuq._study.folder import ResultsFolder
 from jaxuq._study.study import load_study
 from jaxuq._study.study_runner import open_study_runner
 
 
-@pytest.fixture
-def refined(project, monkeypatch):
-    def assess(runs, inputs, **_):
-        return SimpleNamespace(interval=(1, 1 + 30 / len(runs)))
-
-    def suggest(runs, inputs, n, mesh_sizes, **_):
-        x = 100 * len(runs) + np.arange(3.0 * n).reshape(n, 3)
-        return uq.Design(x, min(mesh_sizes), names=inputs.names)
-
-    monkeypatch.setattr(answer, "assess", assess)
-    monkeypatch.setattr(answer, "suggest", suggest)
-
-    def run(target, budget):
-        study = load_study(project.path)
-        folder = ResultsFolder(project.out, study.names)
-        with open_study_runner(study, folder) as runner:
-            first = answer.find_answer(
-                study, runner.solve(runner.extended(study.design()))
-            )
-            return answer.refine(
-                first, runner, study.design(), target, budget, 2
-            ).run_table
-
-    return run
+def grown(project, target, budget):
+    study = load_study(project.path)
+    with open_study_runner(study, ResultsFolder(project.out, study.names)) as runner:
+        table = runner.solve(runner.extended(study.design()))
+        return GrowingStudy(study, runner, study.design(), table).grow(
+            target, budget, 1
+        )
 
 
-def test_it_stops_at_the_budget_or_the_target_and_resumes(project, refined):
-    assert len(refined(2, 28).records) == 28
-    run_table = refined(2, 99)
-    assert (len(run_table.records), run_table.reused, len(project.calls)) == (
-        30,
-        28,
-        30,
+def test_it_stops_at_the_budget_or_when_trusted_and_resumes(project):
+    answer, met = grown(project, 2, 26)
+    assert (len(answer.run_table.records), met, answer.trusted) == (26, False, False)
+    answer, met = grown(project, 2, 99)
+    assert met and answer.trusted
+    assert answer.run_table.reused == 26
+    assert len(project.calls) == len(answer.run_table.records) <= 35
+    lower, upper = answer.result.interval
+    assert lower <= stats.norm.cdf(-(3**0.5)) <= upper
+
+
+def test_it_stops_when_an_added_run_fails(project):
+    project.write("hook", '[ "$(wc -l < calls)" -gt 25 ] && exit 1')
+    answer, met = grown(project, 1.1, 99)
+    assert (answer.run_table.failed, met) == ([25, 26], False)
+
+
+def test_a_narrow_but_untrusted_answer_does_not_meet_a_target(project):
+    out, _ = project.jaxuq(
+        "run", project.path, "--target", 2, "--max-runs", 25, "--json", code=4
     )
-    assert set(run_table.design.h[25:]) == {0.05}
+    fields = json.loads(out)
+    assert fields["interval"][1] < 2 * fields["interval"][0]
+    assert not fields["trusted"]
 
 
-def test_it_stops_when_an_added_run_fails(project, refined):
-    project.write("hook", '[ "$4" = 0.05 ] && exit 1')
-    assert refined(1.1, 99).failed == [25, 26]
+@pytest.mark.parametrize(
+    ("keys", "options", "expected"),
+    [
+        ("", (None, None), None),
+        ("", (1.5, None), (1.5, 50, True)),
+        ("", (None, 40), (1, 40, False)),
+        ("max_runs = 60", (None, None), (2, 60, False)),
+        ("max_runs = 60\ntarget = 1.8", (None, 30), (1.8, 30, True)),
+        ("max_runs = 60\ntarget = 1.8", (1.3, None), (1.3, 60, True)),
+    ],
+)
+def test_the_budget_comes_from_the_options_or_the_study(
+    project, keys, options, expected
+):
+    project.edit("[failure]", f"[analysis]\n{keys}\n[failure]")
+    assert load_study(project.path).budget(25, *options) == expected
+
+
+def test_a_budget_below_the_design_is_refused(project):
+    project.edit("[failure]", "[analysis]\nmax_runs = 9\n[failure]")
+    with pytest.raises(ValueError, match=r"analysis\.max_runs is below the 25 runs"):
+        load_study(project.path).budget(25, None, None)

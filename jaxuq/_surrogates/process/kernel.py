@@ -3,189 +3,249 @@
     y = c + f(u) + m(t) + g(u, t) + noise
 
 f is the continuum surface, m the mesh error at an anchor point, and g the way that
-this error changes with the inputs. f is zero at the middle of the box, g at the anchor,
-and m and g at t = 0.
+this error changes with the inputs. g is zero at the anchor, and m and g at t = 0.
+Every function takes NumPy arrays or JAX tracers, and returns the same kind.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+import numpy as np
+from jaxtyping import Float
 
-KNOTS = 7
-_CONSTANT = 25.0
-# Meshes closer than this in log h are told apart by interpolation, not by a knot each.
-_LEAST_GAP = 0.03
+from ..._numerics.arrays import namespace
+
+Scalar = Float[Any, ""]
+Points = Float[Any, "_ d"]
+Sizes = Float[Any, " _"]
+Matrix = Float[Any, "_ _"]
+
+# The variance of c. Derived: five standard deviations of the outputs is a flat prior.
+CONSTANT = 25.0
+# A log amplitude that switches a term off: its variance underflows to zero.
+ABSENT = -400.0
+# Added to a squared distance, to keep the derivative of its root finite at a run.
+ROUNDED_CUSP = 1e-6
+# g drifts from its power law at least this much, since few designs can show that it
+# does not. Tuned on the smooth families of the calibration benchmark.
+COUPLING_DRIFT = 0.3
+# A mesh error with this variance makes half of an interaction's variance count as mesh
+# error. Tuned on the same families.
+NOTABLE_MESH_VARIANCE = 0.01
+# Remeshing noise fades with the order of convergence, but no faster than this.
+FASTEST_FADING = 2.0
 
 
 class Hyperparameters(NamedTuple):
-    """Logarithms of amplitudes, in units of the outputs' spread, and of lengths."""
+    """Logarithms of amplitudes, in units of the outputs' spread, and of lengths.
 
-    linear: Array
-    smooth: Array
-    additive: Array
-    interaction: Array
-    coupling: Array
-    mesh: Array
-    noise: Array
-    remeshing: Array
-    additive_length: Array
-    coupling_length: Array
-    order: Array
-    drift: Array
-    lengths: Array
-
-
-def _anchored(square_a: Array, square_b: Array, square_gap: Array) -> Array:
-    """The covariance of F(a) - F(0) and F(b) - F(0), for F with kernel (1 + r²/4)^-2.
-
-    The Taylor terms of such an F fall geometrically, as those of roots and quotients do.
-    Working with 1 - kernel keeps the digits of a nearly linear F.
+    `direction` alone is no logarithm. Its norm is the ridge's inverse length.
     """
 
-    def fall(square: Array) -> Array:
-        q = square / 4
-        return q * (2 + q) / (1 + q) ** 2
+    linear: Scalar
+    interaction: Scalar
+    smooth: Scalar
+    additive: Scalar
+    kinks: Scalar
+    jumps: Scalar
+    ridge: Scalar
+    coupling: Scalar
+    mesh: Scalar
+    noise: Scalar
+    remeshing: Scalar
+    additive_length: Scalar
+    rough_length: Scalar
+    coupling_length: Scalar
+    order: Scalar
+    drift: Scalar
+    lengths: Float[Any, " d"]
+    direction: Float[Any, " d"]
 
-    return fall(square_a) + fall(square_b) - fall(square_gap)
-
-
-def _smooth(a: Array, b: Array, lengths: Array) -> Array:
-    a, b = a / lengths, b / lengths
-    first, second = jnp.sum(a * a, 1)[:, None], jnp.sum(b * b, 1)
-    gap = jnp.maximum(first + second - 2 * _inner(a, b), 0)
-    reach = jnp.sum(jnp.broadcast_to(lengths, a.shape[1:]) ** -2)
-    return _anchored(first, second, gap) * (1 + 1 / reach)
-
-
-def _additive(a: Array, b: Array, length: Array) -> Array:
-    def one(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-        first, second = pair[0][:, None], pair[1]
-        return total + _anchored(first**2, second**2, (first - second) ** 2), None
-
-    start = jnp.zeros((len(a), len(b)), jnp.result_type(a, b, length))
-    total = lax.scan(
-        one, start, (a.T / length, b.T / length), unroll=min(a.shape[1], 5)
-    )[0]
-    return total * (1 + length**2) / a.shape[1]
+    @classmethod
+    def unpacked(cls, flat: Float[np.ndarray, " _"]) -> "Hyperparameters":
+        """The inverse of `np.hstack`."""
+        return cls._make([*flat[:SCALARS], *flat[SCALARS:].reshape(2, -1)])
 
 
-def _pairs(a: Array, b: Array) -> Array:
+SCALARS = Hyperparameters._fields.index("lengths")
+
+
+def variogram(square: Any) -> Any:
+    """1 - (1 + r²/4)^-2 at a squared distance, in a form that keeps its digits near 0.
+
+    The Taylor terms of a function with this kernel fall geometrically, as those of roots
+    and quotients do.
+    """
+    shifted = square + 4
+    return square * (shifted + 4) / (shifted * shifted)
+
+
+def matern32(distance: Any) -> Any:
+    """The correlation of a function that has one derivative."""
+    return (1 + distance) * namespace(distance).exp(-distance)
+
+
+def inner(a: Points, b: Points) -> Matrix:
+    """Every inner product, with all its digits on a GPU too."""
+    xp = namespace(a, b)
+    return a @ b.T if xp is np else xp.matmul(a, b.T, precision="highest")
+
+
+class Distances(NamedTuple):
+    """Squared distances of two sets of points: from the origin, and between them."""
+
+    first: Float[Any, "_ 1"]
+    second: Float[Any, " _"]
+    between: Matrix
+
+    @classmethod
+    def of(cls, a: Points, b: Points) -> "Distances":
+        first, second = (a * a).sum(1)[:, None], (b * b).sum(1)
+        return cls(first, second, abs(first + second - 2 * inner(a, b)))
+
+    def anchored(self, function: Any = variogram) -> Matrix:
+        """The covariance of F(a) - F(0) and F(b) - F(0), for F with this variogram."""
+        return function(self.first) + function(self.second) - function(self.between)
+
+
+def unit_slope(lengths: Any, dimension: int) -> Scalar:
+    """The factor that keeps an anchored term's size as its lengths grow."""
+    return 1 + 1 / (lengths**-2 * np.ones(dimension, np.float32)).sum()
+
+
+def additive(a: Points, b: Points, length: Scalar) -> Matrix:
+    """The covariance of a sum of smooth functions of one input each."""
+    a, b = a.T / length, b.T / length
+    total = variogram(a * a).sum(0)[:, None] + variogram(b * b).sum(0)
+    for first, second in zip(a, b, strict=True):
+        total -= variogram((first[:, None] - second) ** 2)
+    return total * ((1 + length**2) / len(a))
+
+
+def pairs(a: Points, b: Points) -> Matrix:
     """The covariance of a sum of products of two different inputs."""
-    return (_inner(a, b) ** 2 - _inner(a * a, b * b)) / (2 * max(a.shape[1] - 1, 1))
+    return (inner(a, b) ** 2 - inner(a * a, b * b)) / (2 * max(a.shape[1] - 1, 1))
 
 
-def _inner(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b.T, precision="highest")
-
-
-def continuum(hyper: Hyperparameters, a: Array, b: Array) -> Array:
+def continuum(hyper: Hyperparameters, a: Points, b: Points) -> Matrix:
     """The covariance of c + f between two sets of points.
 
     Three levels of an input cannot show its cubic term. The additive part keeps a prior
     for that term when the mixed terms, which they can show, turn out to be zero. Runs
     along the axes cannot show an interaction, so that has a prior of its own too.
+
+    Yield, contact and resonance depend on one combination of the inputs, such as load
+    over strength. The ridge is a rough function of that combination alone.
     """
+    xp, d = namespace(hyper, a, b), a.shape[1]
+    lengths = xp.exp(hyper.lengths)
+    distances = Distances.of(a / lengths, b / lengths)
+    rough = xp.sqrt(distances.between + ROUNDED_CUSP) * xp.exp(-hyper.rough_length)
+    kinks, jumps = xp.exp(2 * hyper.kinks), xp.exp(2 * hyper.jumps)
+    along = (a * hyper.direction).sum(1)[:, None] - (b * hyper.direction).sum(1)
     return (
-        _CONSTANT
-        + jnp.exp(2 * hyper.linear) * _inner(a, b) / a.shape[1]
-        + jnp.exp(2 * hyper.interaction) * _pairs(a, b)
-        + jnp.exp(2 * hyper.smooth) * _smooth(a, b, jnp.exp(hyper.lengths))
-        + jnp.exp(2 * hyper.additive) * _additive(a, b, jnp.exp(hyper.additive_length))
+        CONSTANT
+        + xp.exp(2 * hyper.linear) / d * inner(a, b)
+        + xp.exp(2 * hyper.interaction) * pairs(a, b)
+        + xp.exp(2 * hyper.smooth) * unit_slope(lengths, d) * distances.anchored()
+        + xp.exp(2 * hyper.additive) * additive(a, b, xp.exp(hyper.additive_length))
+        + (kinks * rough + (kinks + jumps)) * xp.exp(-rough)
+        + xp.exp(2 * hyper.ridge) * matern32(abs(along))
     )
 
 
-def _power(hyper: Hyperparameters, t: Array) -> Array:
-    return jnp.where(t > 0, jnp.where(t > 0, t, 1) ** jnp.exp(hyper.order), 0)
+def continuum_variance(hyper: Hyperparameters, u: Points) -> Float[Any, " _"]:
+    """The diagonal of `continuum(hyper, u, u)`."""
+    xp, d = namespace(hyper, u), u.shape[1]
+    lengths, length = xp.exp(hyper.lengths), xp.exp(hyper.additive_length)
+    square, cusp = u * u, ROUNDED_CUSP**0.5 * xp.exp(-hyper.rough_length)
+    smooth = 2 * variogram((square / lengths**2).sum(1)) * unit_slope(lengths, d)
+    each = 2 * variogram(square / length**2).mean(1) * (1 + length**2)
+    return (
+        CONSTANT
+        + xp.exp(2 * hyper.linear) * square.mean(1)
+        + xp.exp(2 * hyper.interaction) * _pairs_variance(u)
+        + xp.exp(2 * hyper.smooth) * smooth
+        + xp.exp(2 * hyper.additive) * each
+        + xp.exp(2 * hyper.kinks) * matern32(cusp)
+        + xp.exp(2 * hyper.jumps - cusp)
+        + xp.exp(2 * hyper.ridge)
+    )
 
 
-def _drifting(s: Array, t: Array, size: Array) -> Array:
+def _pairs_variance(u: Points) -> Float[Any, " _"]:
+    square = u * u
+    return (square.sum(1) ** 2 - (square**2).sum(1)) / (2 * max(u.shape[1] - 1, 1))
+
+
+def log_size(t: Sizes) -> Sizes:
+    """log t, with 0 for the continuum, where every mesh term vanishes anyway."""
+    xp = namespace(t)
+    return xp.log(xp.where(t > 0, t, 1))
+
+
+def power(t: Sizes, order: Scalar) -> Sizes:
+    """t to a power, with a finite derivative at t = 0."""
+    xp = namespace(t, order)
+    return xp.where(t > 0, xp.exp(order * log_size(t)), 0)
+
+
+def drifting(s: Sizes, t: Sizes, size: Scalar) -> Matrix:
     """The covariance of a constant plus a process of this size that drifts in log t."""
-    gap = jnp.abs(
-        jnp.log(jnp.where(s > 0, s, 1))[:, None] - jnp.log(jnp.where(t > 0, t, 1))
-    )
-    return 1 + size**2 * (1 + gap) * jnp.exp(-gap)
+    return 1 + size**2 * matern32(abs(log_size(s)[:, None] - log_size(t)))
 
 
 def mesh_shape(
-    hyper: Hyperparameters, s: Array, t: Array, least_drift: float = 0.0
-) -> Array:
+    hyper: Hyperparameters, s: Sizes, t: Sizes, least_drift: float = 0.0
+) -> Matrix:
     """The covariance between mesh sizes of an error of unit amplitude."""
-    size = jnp.exp(hyper.drift) + least_drift
-    return jnp.outer(_power(hyper, s), _power(hyper, t)) * _drifting(s, t, size)
+    xp = namespace(hyper, s, t)
+    order, size = xp.exp(hyper.order), xp.exp(hyper.drift) + least_drift
+    return power(s, order)[:, None] * power(t, order) * drifting(s, t, size)
 
 
-def coupling(
-    hyper: Hyperparameters, anchor: Array, a: Array, s: Array, b: Array, t: Array
-) -> Array:
-    """The covariance of g.
+def meshed_interaction(hyper: Hyperparameters) -> Scalar:
+    """The variance of the part of an interaction that is mesh error.
 
     Many designs vary two inputs together on one mesh only. So a share of an interaction
     may be mesh error, in proportion to the mesh error that is seen elsewhere.
     """
-    seen = jnp.exp(2 * hyper.mesh) + jnp.exp(2 * hyper.coupling)
-    unseen = jnp.exp(2 * hyper.interaction) * seen / (seen + 0.01)
-    first, second = a - anchor, b - anchor
-    across = jnp.exp(2 * hyper.coupling) * _smooth(
-        first, second, jnp.exp(hyper.coupling_length)
-    )
-    return (across + unseen * _pairs(a, b)) * mesh_shape(hyper, s, t, 0.3)
+    xp = namespace(hyper)
+    seen = xp.exp(2 * hyper.mesh) + xp.exp(2 * hyper.coupling)
+    return xp.exp(2 * hyper.interaction) * seen / (seen + NOTABLE_MESH_VARIANCE)
 
 
-def noise(hyper: Hyperparameters, t: Array) -> Array:
+def coupling(
+    hyper: Hyperparameters,
+    anchor: Float[Any, " d"],
+    a: Points,
+    s: Sizes,
+    b: Points,
+    t: Sizes,
+) -> Matrix:
+    """The covariance of g."""
+    xp = namespace(hyper, anchor, a, b)
+    length = xp.exp(hyper.coupling_length)
+    across = Distances.of((a - anchor) / length, (b - anchor) / length).anchored()
+    across *= xp.exp(2 * hyper.coupling) * unit_slope(length, a.shape[1])
+    across += meshed_interaction(hyper) * pairs(a, b)
+    return across * mesh_shape(hyper, s, t, COUPLING_DRIFT)
+
+
+def coupling_variance(
+    hyper: Hyperparameters, anchor: Float[Any, " d"], u: Points, t: Sizes
+) -> Float[Any, " _"]:
+    """The diagonal of `coupling(hyper, anchor, u, t, u, t)`."""
+    xp = namespace(hyper, anchor, u, t)
+    length = xp.exp(hyper.coupling_length)
+    across = 2 * variogram((((u - anchor) / length) ** 2).sum(1))
+    across *= xp.exp(2 * hyper.coupling) * unit_slope(length, u.shape[1])
+    across += meshed_interaction(hyper) * _pairs_variance(u)
+    drift = xp.exp(hyper.drift) + COUPLING_DRIFT
+    return across * power(t, 2 * xp.exp(hyper.order)) * (1 + drift**2)
+
+
+def noise(hyper: Hyperparameters, t: Sizes) -> Sizes:
     """The variance of each run's own error, from solver tolerance and from remeshing."""
-    fading = jnp.where(
-        t > 0, jnp.where(t > 0, t, 1) ** jnp.minimum(jnp.exp(hyper.order), 2), 0
-    )
-    return jnp.exp(2 * hyper.noise) + (jnp.exp(hyper.remeshing) * fading) ** 2
-
-
-def isolate(matrix: Array, real: Array) -> Array:
-    """Cut the rows that are padding off from the real runs."""
-    return jnp.where(real[:, None] & real, matrix, jnp.eye(len(matrix)))
-
-
-def whitening(matrix: Array) -> Array:
-    """The inverse Cholesky factor, with the least jitter that rounding calls for."""
-    n, identity = len(matrix), jnp.eye(len(matrix))
-    matrix += (2e-14 + 4e-16 * n) * jnp.diagonal(matrix).max() * identity
-    if n > 64:
-        return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
-
-    # For a small matrix, LAPACK spends far longer on its threads when the cores are busy.
-    def eliminate(pair: Array, j: Array) -> tuple[Array, Array]:
-        row = pair[j] / jnp.sqrt(pair[j, j])
-        return pair - jnp.where(jnp.arange(n) > j, row[:n], 0)[:, None] * row, row[n:]
-
-    return lax.scan(eliminate, jnp.hstack([matrix, identity]), jnp.arange(n))[1]
-
-
-def place_knots(t: Array) -> Array:
-    """The mesh sizes at which m is represented, with the finest mesh first.
-
-    They are the runs' meshes, or a well-spread few of many. Spare knots go to ever finer
-    meshes, so that their number is fixed.
-    """
-    logs = jnp.log(t)
-
-    def add(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        distance, finest = state
-        far = jnp.argmax(distance)
-        real = distance[far] > _LEAST_GAP
-        knot = jnp.where(real, t[far], finest / 2)
-        distance = jnp.minimum(distance, jnp.abs(logs - jnp.log(knot)))
-        return (distance, jnp.minimum(finest, knot)), knot
-
-    rest = lax.scan(add, (logs - logs.min(), t.min()), length=KNOTS - 1)[1]
-    return jnp.r_[t.min(), rest]
-
-
-def interpolation(hyper: Hyperparameters, knots: Array, t: Array) -> Array:
-    """Weights of shape (len(t), KNOTS) that give m(t) from m at the knots."""
-    size = jnp.exp(hyper.drift)
-    factor = jnp.linalg.cholesky(_drifting(knots, knots, size))
-    weights = cho_solve((factor, True), _drifting(knots, t, size)).T
-    weights *= _power(hyper, t)[:, None] / _power(hyper, knots)
-    on_knot = jnp.abs(t[:, None] - knots) <= 1e-9 * knots
-    return jnp.where(on_knot.any(axis=1, keepdims=True), on_knot, weights)
+    xp = namespace(hyper, t)
+    fading = power(t, xp.minimum(xp.exp(hyper.order), FASTEST_FADING))
+    return xp.exp(2 * hyper.noise) + (xp.exp(hyper.remeshing) * fading) ** 2

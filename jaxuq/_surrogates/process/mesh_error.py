@@ -1,71 +1,134 @@
-"""The mesh error at the anchor point, under the hypotheses of `extrapolate`.
+"""The mesh error m at the anchor point, under the hypotheses of `extrapolate`.
 
 A single Gaussian would be sure of its order of convergence. This mixture is not.
 """
 
-import jax
-import jax.numpy as jnp
+import functools
+from typing import Any, NamedTuple
+
 import numpy as np
-from jax import Array, lax
+from jaxtyping import Float
 
 from ..._convergence.hypotheses import Hypotheses, reference_size
+from ..._numerics.arrays import constant, namespace
+from ..._runs.meshes import SAME_MESH
+from . import kernel
+from .kernel import Hyperparameters, Scalar, Sizes
 
-DRAWS = 512
+# Both are part of the file format.
+KNOTS, DRAWS = 7, 512
+# The draws are every so many of a larger, sorted set, which evens them out.
 _THINNING = 8
+# Meshes closer than this in log h are told apart by interpolation, not by a knot each.
+# Saved processes depend on it.
+_KNOT_SPACING = 0.03
+# Log amplitudes about the trained one, wide enough to stand for a flat prior.
+_AMPLITUDES = np.exp(np.linspace(-5, 5, 21))
+_RECENTRINGS = 12
+Z95 = 1.96
 
 
-def mesh_error(
-    prior: Hypotheses, knots: Array, matrix: Array, data: Array, amplitude: Array
-) -> tuple[Array, Array, Array]:
-    """The posterior of m at the knots, given data = matrix @ m + unit noise.
+class MeshError(NamedTuple):
+    """m at the knots: a central value, equally likely draws, and the median order."""
 
-    Returns a central value, equally likely draws of shape (DRAWS, knots), and the median
-    order. The first knot is the finest mesh, where m is the correction to the continuum.
+    centre: Float[Any, " knots"] = np.zeros(KNOTS)
+    draws: Float[Any, "draws knots"] = np.zeros((DRAWS, KNOTS))
+    order: Scalar = np.float64(0)
+
+    def root(self) -> Float[Any, "knots knots"]:
+        """A square root of the covariance of a normal with the same 95% reach."""
+        xp, offsets = namespace(self), constant(self.draws - self.centre)
+        size = abs(offsets[:, 0]) + 1e-150
+        reach = xp.quantile(size, 0.95)
+        offsets = offsets * xp.minimum(reach / size, 1)[:, None]
+        spread = xp.sqrt((xp.minimum(size, reach) ** 2).sum())
+        return xp.linalg.qr(offsets * (reach / Z95 / spread), mode="r").T
+
+
+def place_knots(t: Sizes) -> Float[Any, " knots"]:
+    """The mesh sizes at which m is represented, with the finest mesh first.
+
+    They are the runs' meshes, or a well-spread few of many. Spare knots go to ever finer
+    meshes, so that their number is fixed.
     """
-    q, r = jnp.linalg.qr(jnp.pad(matrix, ((0, len(knots)), (0, 0))))
+    xp = namespace(t)
+    knots, logs = [t.min()], xp.log(t)
+    distance = logs - logs.min()
+    for _ in range(KNOTS - 1):
+        far, finest = distance.argmax(), xp.stack(knots).min()
+        knots.append(xp.where(distance[far] > _KNOT_SPACING, t[far], finest / 2))
+        distance = xp.minimum(distance, abs(logs - xp.log(knots[-1])))
+    return xp.stack(knots)
+
+
+def interpolation(
+    hyper: Hyperparameters, knots: Sizes, t: Float[Any, " k"]
+) -> Float[Any, "k knots"]:
+    """The weights that give m(t) from m at the knots."""
+    xp = namespace(hyper, knots, t)
+    size, order = xp.exp(hyper.drift), xp.exp(hyper.order)
+    among = kernel.drifting(knots, knots, size)
+    weights = xp.linalg.solve(among, kernel.drifting(knots, t, size)).T
+    weights *= kernel.power(t, order)[:, None] / kernel.power(knots, order)
+    on_knot = abs(t[:, None] - knots) <= SAME_MESH * knots
+    return xp.where(on_knot.any(axis=1, keepdims=True), on_knot, weights)
+
+
+@functools.cache
+def _nodes() -> Float[np.ndarray, "2 draws knots"]:
+    """Normal scores that are quadrature nodes, not a random result, so their seed is fixed."""
+    return np.random.default_rng(0).normal(size=(2, DRAWS * _THINNING, KNOTS))
+
+
+def infer_mesh_error(
+    prior: Hypotheses,
+    knots: Sizes,
+    matrix: Float[Any, "n knots"],
+    data: Float[Any, " n"],
+    amplitude: Scalar,
+) -> MeshError:
+    """The posterior of m, given data = matrix @ m + unit noise.
+
+    The first knot is the finest mesh, where m is the correction to the continuum.
+    """
+    xp = namespace(knots, matrix, data, amplitude)
+    q, r = xp.linalg.qr(xp.pad(matrix, ((0, KNOTS), (0, 0))))
     data = q[: len(data)].T @ data
     # The knots finer than the first hold no runs.
-    reference = reference_size(
-        jnp.sort(jnp.where(knots < knots[0], knots.max(), knots))
-    )
-    covariance = prior.covariance(knots / reference)
+    reference = reference_size(xp.sort(xp.where(knots < knots[0], knots.max(), knots)))
+    covariance = xp.asarray(prior.covariance(knots / reference))
     # In these axes the likelihood of every amplitude σ has a closed form.
-    values, axes = jnp.linalg.eigh(r @ covariance @ r.T)
+    values, axes = xp.linalg.eigh(r @ covariance @ r.T)
     link = covariance @ r.T @ axes
-    sigma = amplitude * reference**2 * jnp.exp(jnp.linspace(-5, 5, 21))
-    total = 1 + sigma[:, None] ** 2 * jnp.maximum(values, 0)[:, None]
+    sigma = amplitude * reference**2 * _AMPLITUDES
+    total = 1 + sigma[:, None] ** 2 * xp.maximum(values, 0)[:, None]
     rotated = (data @ axes)[:, None]
-    log_weights = (
-        jnp.log(prior.probability)[:, None]
-        - jnp.sum(jnp.log(total) + rotated**2 / total, -1) / 2
-    )
-    weights = jax.nn.softmax(log_weights.ravel())
+    misfit = (xp.log(total) + rotated**2 / total).sum(-1) / 2
+    log_weights = xp.log(prior.probability)[:, None] - misfit
+    weights = xp.exp(log_weights - constant(log_weights.max())).ravel()
+    weights /= weights.sum()
     gain = sigma[:, None] ** 2 / total
-    means = jnp.einsum("kij,ksj->ksi", link, gain * rotated).reshape(-1, len(knots))
+    means = ((gain * rotated) @ link.mT).reshape(-1, KNOTS)
 
-    # The draws are quadrature nodes rather than a random result, so their seed is fixed.
-    count = DRAWS * _THINNING
-    passed = jnp.cumsum(lax.stop_gradient(weights))
-    chosen = jnp.searchsorted(passed, passed[-1] * (jnp.arange(count) + 0.5) / count)
-    k, s = jnp.divmod(chosen, len(sigma))
-    free, error = np.random.default_rng(0).normal(size=(2, count, len(knots)))
-    draws = sigma[s, None] * jnp.einsum(
-        "nij,nj->ni", jnp.linalg.cholesky(covariance)[k], free
+    free, error = _nodes()
+    passed = xp.cumsum(constant(weights))
+    chosen = xp.searchsorted(
+        passed, passed[-1] * (np.arange(len(free)) + 0.5) / len(free)
     )
-    surprise = jnp.einsum("nij,ni->nj", axes[k], draws @ r.T + error)
-    draws += lax.stop_gradient(means[chosen]) - jnp.einsum(
-        "nij,nj->ni", link[k], gain[k, s] * surprise
-    )
-    draws = draws[jnp.argsort(draws[:, 0])[_THINNING // 2 :: _THINNING]]
+    k, s = xp.divmod(chosen, len(sigma))
+    roots = xp.linalg.cholesky(covariance)
+    draws = sigma[s, None] * xp.einsum("nij,nj->ni", roots[k], free)
+    surprise = xp.einsum("nij,ni->nj", axes[k], draws @ r.T + error)
+    draws += constant(means[chosen])
+    draws -= xp.einsum("nij,nj->ni", link[k], gain[k, s] * surprise)
+    draws = draws[xp.argsort(draws[:, 0])[_THINNING // 2 :: _THINNING]]
 
     # Low orders give the mean a long tail, so take a robust centre near the median.
-    spread = (draws[3 * DRAWS // 4, 0] - draws[DRAWS // 4, 0]) / 2 + 1e-300
-
-    def recentre(_: int, centre: Array) -> Array:
+    spread = (draws[3 * DRAWS // 4, 0] - draws[DRAWS // 4, 0]) / 2 + 1e-150
+    centre = draws[DRAWS // 2]
+    for _ in range(_RECENTRINGS):
         robust = weights / (1 + ((means[:, 0] - centre[0]) / spread) ** 2)
-        return robust @ means / robust.sum()
-
-    centre = lax.fori_loop(0, 12, recentre, draws[DRAWS // 2])
-    chances = lax.stop_gradient(weights).reshape(len(prior.order), -1).sum(axis=1)
+        centre = robust @ means / robust.sum()
+    chances = constant(weights).reshape(len(prior.order), -1).sum(axis=1)
     reached = (prior.order[:, None] >= prior.order) @ chances >= 0.5
-    return centre, draws, jnp.where(reached, prior.order, jnp.inf).min()
+    return MeshError(centre, draws, xp.where(reached, prior.order, np.inf).min())

@@ -1,151 +1,200 @@
-"""The hyperparameters of `GaussianProcess`, by maximum posterior density."""
+"""The hyperparameters of `GaussianProcess`, by maximum posterior density.
+
+The priors and the search's effort are tuned on the development families of the
+calibration benchmark.
+"""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import optax
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+import numpy as np
+from jaxtyping import Float
 
-from . import kernel
 from .kernel import Hyperparameters
+from .likelihood import Likelihood
+from .scales import Warp, standardise
 
 # More runs than this add little to the hyperparameters, and cost their cube.
-_MOST_RUNS = 192
-_STEPS = 160
-_PLAUSIBLE = 2.0  # The fall in log density at the edge of a 95% interval.
+_MOST_RUNS = 160
+# Likelihood calls for a first look at each start, and to finish each of the best few.
+_FIRST_CALLS, _LAST_CALLS, _FINALISTS = 10, 45, 2
+# A start this far behind the best in log density, for each run, does not catch up.
+_HOPELESS = 0.4
+# Derived: the fall in log density at the edge of a 95% interval.
+_PLAUSIBLE = 2.0
+# A warp must earn its place, by this much log density.
+_WARP_HANDICAP = 2.0
+# Derived: a smaller amplitude is lost in the rounding of the constant term.
+_LEAST_AMPLITUDE = -14.0
 _LENGTH = math.log(3)
+# The lengths share a level, with this share of their mean's departure and this spread.
+_SHARED_LENGTH, _SHARED_LENGTH_SPREAD = 0.8, 1.2
+# The mean and the standard deviation of each normal prior. An amplitude that the runs do
+# not need settles near the largest that they allow, which keeps the spread from
+# collapsing on few runs. `coupling` is relative to `mesh`: where no run shows how the
+# mesh error varies, it may vary by as much as itself across the box.
+_PRIOR = Hyperparameters(
+    linear=(0, 2),
+    interaction=(-1, 2.5),
+    smooth=(-1, 3),
+    additive=(-2, 3),
+    kinks=(-2.5, 3),
+    jumps=(-3.5, 3),
+    ridge=(-2, 3),
+    coupling=(-0.3, 1.5),
+    mesh=(0, 3),
+    noise=(-2, 3),
+    remeshing=(-3, 3),
+    additive_length=(_LENGTH, 0.7),
+    rough_length=(-1.2, 0.7),
+    coupling_length=(_LENGTH, 0.7),
+    order=(0, 0.3),
+    drift=(math.log(0.2), 1),
+    lengths=(_LENGTH, 1),
+    direction=(0, 2),
+)
+_AT = Hyperparameters._make(range(len(_PRIOR)))
 
 
-def standardise(
-    y: Array, real: Array, logarithmic: Array
-) -> tuple[Array, Array, Array]:
-    """The outputs or their logarithms on a unit scale, with that centre and scale."""
-    v = jnp.where(logarithmic, jnp.log(jnp.where(logarithmic, jnp.abs(y), 1)), y)
-    fixed = lax.stop_gradient(v)
-    centre, size = fixed.mean(where=real), jnp.abs(fixed).max()
-    size = jnp.where(size > 0, size, 1e-100)
-    scale = size * jnp.maximum(jnp.std(fixed / size, where=real), 1e-9)
-    return real * (v - centre) / scale, centre, scale
+class View(NamedTuple):
+    """One way to see the runs: their coded inputs, the anchor among them, and a warp."""
+
+    u: Float[np.ndarray, "n d"]
+    anchor: Float[np.ndarray, " d"]
+    warp: Warp
 
 
-def _prior(dimension: int, order: Array) -> tuple[Hyperparameters, Hyperparameters]:
-    """The means and standard deviations of normal priors on the logarithms.
+class Optimum(NamedTuple):
+    """A mode of the posterior. `loss` is minus its log density, in the units of y."""
 
-    An amplitude that the runs do not need settles near the largest that they allow,
-    which keeps the spread from collapsing on few runs.
-    """
-    table = {
-        "linear": (0, 2),
-        "smooth": (-1, 3),
-        "additive": (-2, 3),
-        "interaction": (-1, 2.5),
-        "coupling": (-2, 3),
-        "mesh": (0, 3),
-        "noise": (0, 3),
-        "remeshing": (-3, 3),
-        "additive_length": (_LENGTH, 0.7),
-        "coupling_length": (_LENGTH, 0.7),
-        "order": (jnp.log(order), 0.3),
-        "drift": (math.log(0.2), 1),
-        "lengths": (jnp.full(dimension, _LENGTH), jnp.ones(dimension)),
-    }
-    means, stds = (
-        {k: jnp.asarray(v[i], float) for k, v in table.items()} for i in (0, 1)
-    )
-    return Hyperparameters(**means), Hyperparameters(**stds)
+    loss: float
+    view: int
+    ridged: bool
+    hyper: Hyperparameters
 
 
-@jax.custom_vjp
-def _evidence(matrix: Array, v: Array) -> Array:
-    """Minus the log density of v under a normal with this covariance."""
-    return _evidence_forward(matrix, v)[0]
+class _Objective:
+    """Minus the log posterior density of one view, and its gradient."""
+
+    def __init__(
+        self, view: View, t: np.ndarray | None, y: np.ndarray, order: float
+    ) -> None:
+        d = view.u.shape[1]
+        v, _, scale = standardise(view.warp(y))
+        self.likelihood = Likelihood(view.u, t, v, view.anchor)
+        warped = bool(view.warp.logarithmic or view.warp.width)
+        self.offset = (
+            np.log(scale * view.warp.stretch(y)).sum() + _WARP_HANDICAP * warped
+        )
+        table = np.repeat(np.array(_PRIOR, float), [1] * _AT.lengths + [d, d], axis=0)
+        self.mean, self.std = table.T
+        self.mean[_AT.order] = math.log(order)
+        self.mean[_AT.coupling] += math.log(d) / 2
+        self.std[-d:] /= math.sqrt(d)
+        # Each row is a combination of the departures from the mean that is standard normal.
+        rows, lengths = np.eye(len(table)), slice(_AT.lengths, _AT.lengths + d)
+        rows[_AT.coupling, _AT.mesh] = -1
+        rows[lengths, lengths] -= _SHARED_LENGTH / d
+        level = np.zeros(len(table))
+        level[lengths] = _SHARED_LENGTH / d / _SHARED_LENGTH_SPREAD
+        self.root = np.vstack([rows / self.std[:, None], level])
+
+    def __call__(self, flat: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = self.likelihood(Hyperparameters.unpacked(flat))
+        if not math.isfinite(value):
+            return 1e30, np.zeros_like(flat)
+        scores = self.root @ (flat - self.mean)
+        gradient = np.concatenate([slope[: _AT.lengths], *slope[_AT.lengths :]])
+        return value + scores @ scores / 2 + self.offset, gradient + scores @ self.root
+
+    def starts(self) -> list[np.ndarray]:
+        """A surface with no ridge, and one with a ridge along the mean slope."""
+        u, v = self.likelihood.u, self.likelihood.v
+        slope = np.linalg.lstsq(np.c_[np.ones(len(u)), u], v)[0][1:]
+        slope /= np.linalg.norm(slope) + 1e-300
+        mean = Hyperparameters.unpacked(self.mean)._replace(
+            mesh=-1.0, coupling=-3.0, remeshing=-6.0
+        )
+        smooth = mean._replace(kinks=-3.0, jumps=-5.0, noise=-6.0)
+        rough = mean._replace(
+            kinks=-3.0,
+            jumps=-5.0,
+            ridge=0.0,
+            noise=-5.0,
+            direction=2 * slope,
+        )
+        return [np.hstack(smooth), np.hstack(rough)]
+
+    def descend(
+        self, start: np.ndarray, ridged: bool, calls: int
+    ) -> tuple[float, np.ndarray]:
+        """The best point that L-BFGS finds in about this many calls, and its value."""
+        from scipy.optimize import fmin_l_bfgs_b  # Slow to import.
+
+        least = np.maximum(self.mean - 6 * self.std, _LEAST_AMPLITUDE)
+        least[: _AT.additive_length] = _LEAST_AMPLITUDE
+        bounds = np.c_[least, self.mean + 6 * self.std]
+        if not ridged:
+            # At its prior's mean the ridge costs nothing, and with no direction it is flat.
+            bounds[_AT.ridge] = self.mean[_AT.ridge]
+            bounds[-self.likelihood.u.shape[1] :] = 0
+        found, value, _ = fmin_l_bfgs_b(
+            self, start, bounds=bounds, m=20, factr=1e11, maxfun=calls, maxls=6
+        )
+        return value, found
+
+    def noisiest(self, flat: np.ndarray, value: float) -> np.ndarray:
+        """The same point with the most noise that is not clearly ruled out.
+
+        With few runs the other terms mimic noise, and the best fit has too little of it.
+        """
+        step = 0.5 * (np.arange(len(flat)) == _AT.noise)
+        for _ in range(5):
+            if self(flat + step)[0] > value + _PLAUSIBLE:
+                break
+            flat = flat + step
+        return flat
 
 
-def _evidence_forward(matrix: Array, v: Array) -> tuple[Array, Array]:
-    whiten = kernel.whitening(matrix)
-    white = whiten @ v
-    weights = white @ whiten
-    value = white @ white / 2 - jnp.log(jnp.diagonal(whiten)).sum()
-    return value, (whiten.T @ whiten - jnp.outer(weights, weights)) / 2
-
-
-# The closed form is quicker, to compile and to run, than differentiating the factor.
-_evidence.defvjp(_evidence_forward, lambda slope, cotangent: (cotangent * slope, None))
+def _subset(t: np.ndarray | None, count: int) -> np.ndarray:
+    """Runs from each mesh in turn, so that a mesh with few runs keeps them all."""
+    mesh = np.zeros(count) if t is None else np.round(4 * np.log(t))
+    _, which, sizes = np.unique(mesh, return_inverse=True, return_counts=True)
+    turn = sizes[which] * np.random.default_rng(0).random(count)
+    return np.sort(np.argsort(turn)[:_MOST_RUNS])
 
 
 def train(
-    u: Array,
-    t: Array | None,
-    y: Array,
-    real: Array,
-    anchor: Array,
-    order: Array,
-    may_log: Array,
-) -> tuple[Hyperparameters, Array]:
-    """The best hyperparameters, and whether they are for the logarithm of y.
-
-    Adam starts from a smooth and from a rough surface, for y and for log |y|.
-    """
-    one_sign = jnp.all(y > 0) | jnp.all(y < 0)
-    choices = jnp.array([False, False, True, True]) & one_sign & may_log
-    v, _, scale = jax.vmap(standardise, (None, None, 0))(y, real, choices)
-    logs = jnp.where(choices[:, None] & real, jnp.log(jnp.abs(y)), 0)
-    if len(y) > _MOST_RUNS:
-        # Take runs from each mesh in turn, so that a mesh with few runs keeps them all.
-        mesh = jnp.zeros(len(y)) if t is None else jnp.round(4 * jnp.log(t))
-        share = jnp.sum((mesh[:, None] == mesh) & real, axis=1)
-        turn = share * (jnp.arange(len(y)) * 0.6180339887 % 1)
-        rows = jnp.argsort(jnp.where(real, turn, jnp.inf))[:_MOST_RUNS]
-        u, t, real = jax.tree.map(lambda each: each[rows], (u, t, real))
-        v, logs = v[:, rows], logs[:, rows]
-    means, stds = _prior(u.shape[1], order)
-    centre, unravel = ravel_pytree(means)
-    width = ravel_pytree(stds)[0]
-
-    def loss(flat: Array, v: Array) -> Array:
-        hyper = unravel(flat)
-        matrix = kernel.continuum(hyper, u, u)
-        matrix += jnp.diag(kernel.noise(hyper, jnp.zeros(len(u)) if t is None else t))
-        if t is not None:
-            matrix += kernel.coupling(hyper, anchor, u, t, u, t)
-            matrix += jnp.exp(2 * hyper.mesh) * kernel.mesh_shape(hyper, t, t)
-        # The lengths share a level, which may stray further than each strays from it.
-        level = 0.8 * (hyper.lengths.mean() - _LENGTH)
-        apart = ravel_pytree(hyper._replace(lengths=hyper.lengths - level))[0]
-        penalty = jnp.sum(((apart - centre) / width) ** 2) + (level / 1.2) ** 2
-        return _evidence(kernel.isolate(matrix, real), v) + penalty / 2
-
-    optimiser = optax.adam(
-        optax.cosine_decay_schedule(0.35, _STEPS, 0.03), b1=0.8, b2=0.9
-    )
-
-    def descend(start: Array, v: Array) -> tuple[Array, Array]:
-        def step(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
-            flat, state = carry
-            value, gradient = jax.value_and_grad(loss)(flat, v)
-            update, state = optimiser.update(jnp.nan_to_num(gradient), state)
-            return (flat + update, state), (jnp.nan_to_num(value, nan=jnp.inf), flat)
-
-        values, path = lax.scan(step, (start, optimiser.init(start)), length=_STEPS)[1]
-        return values.min(), path[jnp.argmin(values)]
-
-    smooth = means._replace(noise=means.noise - 6, lengths=means.lengths + 0.7)
-    rough = means._replace(noise=means.noise - 3, lengths=means.lengths - 2)
-    starts = jnp.stack([ravel_pytree(each)[0] for each in (smooth, rough) * 2])
-    values, found = jax.vmap(descend)(starts, v)
-    # The densities are compared in the units of y. The logarithm must earn its place.
-    values += real.sum() * jnp.log(scale) + logs.sum(axis=1) + 2 * choices
-    best = jnp.argmin(values)
-    # With few runs the other parts mimic noise, and the best fit has too little of it.
-    # So take the most noise that is not clearly ruled out.
-    hyper = unravel(found[best])
-    noises = hyper.noise + jnp.linspace(0, 2.5, 11)
-    profile = jax.vmap(
-        lambda n: loss(ravel_pytree(hyper._replace(noise=n))[0], v[best])
-    )(noises)
-    plausible = (profile <= profile[0] + _PLAUSIBLE).at[0].set(True)
-    return hyper._replace(noise=jnp.where(plausible, noises, -jnp.inf).max()), choices[
-        best
+    views: Sequence[View],
+    t: Float[np.ndarray, " n"] | None,
+    y: Float[np.ndarray, " n"],
+    order: float,
+) -> list[Optimum]:
+    """The best few modes among all the views, with a ridge and without; best first."""
+    rows = _subset(t, len(y))
+    t = None if t is None else t[rows]
+    objectives = [
+        _Objective(view._replace(u=view.u[rows]), t, y[rows], order) for view in views
     ]
+    optima = []
+    with np.errstate(all="ignore"):
+        for ridged in (False, True):
+            looks = [
+                (
+                    *objective.descend(
+                        objective.starts()[ridged], ridged, _FIRST_CALLS
+                    ),
+                    view,
+                )
+                for view, objective in enumerate(objectives)
+            ]
+            looks.sort(key=lambda look: look[0])
+            for value, flat, view in looks[:_FINALISTS]:
+                if value <= looks[0][0] + _HOPELESS * len(rows):
+                    value, flat = objectives[view].descend(flat, ridged, _LAST_CALLS)
+                    flat = objectives[view].noisiest(flat, value)
+                    optima.append(
+                        Optimum(value, view, ridged, Hyperparameters.unpacked(flat))
+                    )
+    return sorted(optima, key=lambda optimum: optimum.loss)

@@ -1,0 +1,22 @@
+"""A reason not to trust an answer."""
+
+from typing import NamedTuple
+
+from .space import Scores
+
+
+class Doubt(NamedTuple):
+    """A test that is not passed.
+
+    Attributes:
+        reason: What is wrong, as a clause.
+        remedy: What to do, as a sentence.
+        points: The scores of runs that would settle it, the most useful first.
+        mesh: The mesh for those runs, or None for the one that has most runs. 0 asks
+            for a finer mesh than any so far.
+    """
+
+    reason: str
+    remedy: str
+    points: Scores | None = None
+    mesh: float | None = None

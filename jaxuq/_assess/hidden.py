@@ -1,0 +1,95 @@
+"""Failure modes that no run has met, and that a smooth surface cannot foresee.
+
+A part fails by the least of several margins. A second mode, such as buckling beside
+yield, leaves no trace on the output until it governs. So the prior holds a chance of one
+more mode, whose margin is a plane in normal scores. A run rules out each plane that would
+have given it less margin than it had. The planes that are left widen the interval.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import ndtr
+
+from .sample import WeightedSample
+from .space import Scores
+
+# The prior is chosen by judgement, and checked on the development families.
+CHANCE = 0.3
+_PLANES = 2048
+# A plane's distance from the origin is uniform on this range.
+_NEAREST, _FURTHEST = 0.5, 7.0
+# Its margin falls faster than the known one by a factor that is log-uniform on this range.
+_GENTLEST, _STEEPEST = 2.0, 40.0
+# The chances that it depends on one input, on two, on three, and on all.
+_SPARSITY = (0.4, 0.25, 0.15, 0.2)
+
+
+class Planes(NamedTuple):
+    """Modes that fail where `directions @ z > distances`."""
+
+    directions: Float[np.ndarray, "planes d"]
+    distances: Float[np.ndarray, " planes"]
+    steepness: Float[np.ndarray, " planes"]
+
+    def seen_by(self, z: Scores, clearance: np.ndarray) -> Bool[np.ndarray, "planes k"]:
+        """Whether a run at each point, with this known margin, would reveal each plane."""
+        own = self.steepness[:, None] * (
+            self.distances[:, None] - self.directions @ z.T
+        )
+        return own < clearance
+
+    def select(self, rows: np.ndarray | np.bool_) -> "Planes":
+        return Planes._make(column[rows] for column in self)
+
+
+class HiddenModes(NamedTuple):
+    """The planes that the runs leave possible.
+
+    Attributes:
+        added: The failure probability that each would add.
+        chance: The posterior probability of each one.
+        slope: The known margin's fall for one unit of normal score.
+    """
+
+    planes: Planes
+    added: Float[np.ndarray, " planes"]
+    chance: float
+    slope: float
+
+
+def _prior(root: np.ndarray) -> Planes:
+    """The planes are quadrature nodes, not a random result, so their seed is fixed."""
+    rng, d = np.random.default_rng(0), len(root)
+    counts = rng.choice([1, 2, 3, d], _PLANES, p=_SPARSITY)
+    used = rng.random((_PLANES, d)).argsort(axis=1) < counts[:, None]
+    directions = (used * rng.normal(size=(_PLANES, d))) @ root
+    return Planes(
+        directions / np.linalg.norm(directions, axis=1, keepdims=True),
+        np.linspace(_NEAREST, _FURTHEST, _PLANES),
+        np.exp(rng.uniform(np.log(_GENTLEST), np.log(_STEEPEST), _PLANES)),
+    )
+
+
+def hidden_modes(
+    root: Float[np.ndarray, "d d"],
+    z: Float[np.ndarray, "n d"],
+    margins: Float[np.ndarray, " n"],
+    sample: WeightedSample,
+) -> HiddenModes:
+    """The modes that are left, given the runs' scores and their margins at h = 0."""
+    mean = np.average(sample.margin, weights=sample.weights)
+    slope = np.average((sample.margin - mean) ** 2, weights=sample.weights) ** 0.5
+    # A margin that is flat in the bulk must still fall to its limit somewhere.
+    slope = max(slope, abs(mean) / _FURTHEST) + 1e-100
+    planes = _prior(root)
+    planes = planes.select(~planes.seen_by(z, margins / slope).any(axis=1))
+    # The share of each plane's failures that fail already, from the sampled points.
+    rows = slice(0, 1024)
+    beyond = planes.directions @ sample.z[rows].T > planes.distances[:, None]
+    weights = sample.weights[rows]
+    known = beyond @ (weights * (sample.margin[rows] < 0)) / (beyond @ weights + 1e-300)
+    added = ndtr(-planes.distances) * (1 - known)
+    each = CHANCE / _PLANES
+    return HiddenModes(planes, added, each / (1 - CHANCE + each * len(added)), slope)

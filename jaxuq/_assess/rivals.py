@@ -1,0 +1,104 @@
+"""The surfaces that could explain the runs, each with its weight."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import softmax
+
+from .._runs.runs import Runs
+from .._surrogates.process.gaussian_process import GaussianProcess, fit_candidates
+from .._surrogates.process.scales import Warp
+from .._surrogates.process.surface import ProcessSurface
+from .event import Limits
+from .space import Space
+
+# These are tuned on the development families. The evidence of a best fit overstates its
+# lead, so differences in log density are divided by this.
+_TEMPERATURE = 2.5
+_LEAST_WEIGHT = 0.1
+# A ridge can turn to fit a few runs exactly, so the evidence flatters it. Surfaces without
+# one always keep this much weight.
+_LEAST_PLAIN = 0.3
+# A surface for log |y| could never reach a limit near zero or beyond it.
+_LEAST_LOG_LIMIT = 0.25
+# The warp about the limit is straight over this share of the runs' median distance from it.
+_STRAIGHT = 0.5
+# Outputs count as skewed if one tail is this many times as long as the other.
+_SKEWED = 2.0
+# A run is near the limit within this many standard deviations of the outputs.
+_ANCHOR_GAP = 0.3
+
+
+class Rival(NamedTuple):
+    """A fitted process and its posterior probability."""
+
+    weight: float
+    surface: ProcessSurface
+
+
+def fit_rivals(
+    runs: Runs, space: Space, limits: Limits, order: float | None
+) -> tuple[Rival, ...]:
+    """Fit on the inputs' own scale and on normal scores, under several warps. Best first."""
+    y = np.asarray(runs.y)
+    reach = [limit * np.sign(y[0]) / _LEAST_LOG_LIMIT for limit in limits.finite]
+    method = GaussianProcess(order, logarithm=all(r > np.abs(y).min() for r in reach))
+    scale = space.score_scale()
+    candidates = fit_candidates(
+        method,
+        runs,
+        [None] if scale is None else [scale, None],
+        _warps(y, limits),
+        _likely_failure(runs, space, limits),
+        -_TEMPERATURE * np.log(_LEAST_WEIGHT),
+    )
+    losses, ridged, surfaces = zip(*candidates, strict=True)
+    weights = softmax(-np.array(losses) / _TEMPERATURE)
+    plain = softmax(np.where(ridged, -np.inf, -np.array(losses) / _TEMPERATURE))
+    weights = (1 - _LEAST_PLAIN) * weights + _LEAST_PLAIN * plain
+    kept = [i for i in np.argsort(-weights) if weights[i] >= _LEAST_WEIGHT / 2]
+    return tuple(Rival(weights[i] / weights[kept].sum(), surfaces[i]) for i in kept)
+
+
+def _warps(y: Float[np.ndarray, " n"], limits: Limits) -> list[Warp]:
+    """One warp that compresses outputs far from the limit, and one that undoes a skew."""
+    if len(limits.finite) != 1 or len(np.unique(y)) < 4:
+        return []
+    limit, warps = limits.finite[0], []
+    distances = np.sort(np.abs(y - limit))
+    # It is straight across the gap to the nearest runs, or the limit would seem far off.
+    width = max(_STRAIGHT * np.median(distances), distances[2])
+    if 0 < 3 * width < distances[-1]:
+        warps.append(Warp(np.False_, np.float64(limit), np.float64(width)))
+    sign = 1 if limit > np.median(y) else -1
+    near, middle, far = np.quantile(sign * y, [0, 0.5, 1])
+    if far - middle > _SKEWED * (middle - near) > 0:
+        # The shifted logarithm that makes the two tails equally long.
+        shift = (middle - near) ** 2 / (far + near - 2 * middle)
+        warps.append(Warp(np.False_, sign * (near - shift), shift))
+    return warps
+
+
+def _likely_failure(
+    runs: Runs, space: Space, limits: Limits
+) -> Float[np.ndarray, " d"]:
+    """Inputs near the limit that were run on three meshes; or else a plane's design point."""
+    z, y = space.scores(np.asarray(runs.x)), np.asarray(runs.y)
+    points, point, repeats = np.unique(
+        runs.x, axis=0, return_inverse=True, return_counts=True
+    )
+    gaps = np.abs(y - np.array(limits)[:, None]).min(axis=0)
+    gaps = np.where(repeats[point] >= 3, gaps, np.inf)
+    if gaps.min() <= _ANCHOR_GAP * y.std():
+        return points[point[np.argmin(gaps)]]
+    sizes = (
+        np.zeros(len(z)) if runs.h is None else np.asarray(runs.h) / np.min(runs.h) - 1
+    )
+    centre, _, *slopes = np.linalg.lstsq(np.c_[np.ones(len(z)), sizes, z], y)[0]
+    gap = min((limit - centre for limit in limits.finite), key=abs, default=0)
+    with np.errstate(all="ignore"):
+        point = np.nan_to_num(
+            gap * np.array(slopes) / np.dot(slopes, slopes), posinf=0, neginf=0
+        )
+    return space.inputs(point[None])[0]

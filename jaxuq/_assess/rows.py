@@ -1,0 +1,98 @@
+"""What the rows say without any surface: their marker values, and their count of failures."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import betaincinv, chdtr, kolmogorov, ndtr
+
+from .._errors import listing
+from .._surrogates.process.kernel import Distances
+from .band import Band
+from .doubt import Doubt
+from .space import sobol_scores
+
+# Chosen by judgement. A count contradicts the answer only at this level, since the answer
+# is checked at every step of a growing study.
+_COUNT_LEVEL = 1e-3
+# Rows pass for a random sample of the inputs if there are this many, and no test of their
+# distribution has a smaller p-value than this.
+_LEAST_SAMPLE, _SAMPLE_LEVEL = 30, 0.02
+_POINTS = 2**12
+
+
+class Widened(NamedTuple):
+    """A band that allows for what the rows say, and the doubt that they raise."""
+
+    band: Band
+    doubts: list[Doubt]
+
+
+def allow_for_markers(
+    band: Band,
+    x: Float[np.ndarray, "n d"],
+    y: Float[np.ndarray, " n"],
+    marked: Bool[np.ndarray, " n"],
+    rng: np.random.Generator,
+) -> Widened:
+    """Count the inputs that are nearest to a marked run as failed, and span both readings."""
+    if not marked.any():
+        return Widened(band, [])
+    _, event, sample, _ = band.best
+    runs = event.space.scores(x)
+
+    def unsolved(z: np.ndarray) -> np.ndarray:
+        return marked[Distances.of(z, runs).between.argmin(axis=1)]
+
+    share = max(unsolved(sobol_scores(_POINTS, runs.shape[1], rng)).mean(), 1 / _POINTS)
+    failed = (sample.weights * (sample.margin < 0))[:_POINTS]
+    solved = 1 - failed @ unsolved(sample.z[:_POINTS]) / max(failed.sum(), 1e-300)
+    # The region is known only from the runs in it, so allow three errors of their count.
+    most = share * (1 + 3 * np.sqrt((1 - marked.mean()) / marked.sum()))
+    band = band._replace(
+        value=min(band.value * solved + share, 1),
+        lower=band.lower * solved,
+        upper=min(band.upper + most, 1),
+    )
+    values = listing(f"{value:g}" for value in np.unique(y[marked]))
+    doubt = Doubt(
+        f"{marked.sum()} of {len(y)} runs gave {values}, which looks like a marker for a "
+        "solve that failed",
+        f"The value counts those as failures, and the interval spans both readings. Mend or "
+        f"remove runs {listing(np.flatnonzero(marked))} (counting from 0).",
+    )
+    return Widened(band, [doubt])
+
+
+def allow_for_count(band: Band) -> Widened:
+    """If the rows are a sample of the inputs, the share that fail must fit the interval."""
+    event = band.best.event
+    z, first = np.unique(event.z, axis=0, return_index=True)
+    if not _is_sample(z):
+        return Widened(band, [])
+    n, failures = len(z), int((event.margin(event.moved[first]) < 0).sum())
+    lower = betaincinv(failures, n - failures + 1, _COUNT_LEVEL / 2) if failures else 0
+    upper = (
+        1 - betaincinv(n - failures, failures + 1, _COUNT_LEVEL / 2)
+        if failures < n
+        else 1
+    )
+    if lower <= band.upper and band.lower <= upper:
+        return Widened(band, [])
+    doubt = Doubt(
+        f"{failures} of the {n} points fail, which contradicts the surface's {band.value:.2g}",
+        "The interval covers both. Check the table for failed solves, and the inputs' "
+        "distributions against it.",
+    )
+    return Widened(
+        band._replace(lower=min(band.lower, lower), upper=max(band.upper, upper)),
+        [doubt],
+    )
+
+
+def _is_sample(z: Float[np.ndarray, "n d"]) -> bool:
+    """Kolmogorov's test on each score, and on the distance from the origin."""
+    n, d = z.shape
+    ranks = np.sort(np.c_[ndtr(z), chdtr(d, (z * z).sum(axis=1))], axis=0)
+    gap = np.abs(ranks - (np.arange(n)[:, None] + 0.5) / n).max() + 0.5 / n
+    return n >= _LEAST_SAMPLE and kolmogorov(gap * n**0.5) > _SAMPLE_LEVEL / (d + 1)

@@ -1,0 +1,107 @@
+"""Standard normal space in NumPy, so that an assessment compiles nothing."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
+
+from .._inputs.inputs import Inputs
+from .._surrogates.process.scales import SCORES, InputScale
+
+Scores = Float[np.ndarray, "k d"]
+
+# Straight lines between scores this close are off by 1e-5 of a standard deviation.
+_FINE = np.linspace(-10, 10, 10 * (len(SCORES) - 1) + 1)
+_COARSE = np.searchsorted(_FINE, SCORES - 1e-9)
+# A run on an input's bound has an infinite score. It counts as this one.
+_FURTHEST = 7.0
+
+
+class Space(NamedTuple):
+    """The map between independent normal scores z and the inputs x.
+
+    Attributes:
+        quantiles: Each input at evenly spaced scores.
+        root: The Cholesky factor of the correlation.
+        bounded: Whether each input has two finite bounds.
+    """
+
+    names: tuple[str, ...]
+    quantiles: Float[np.ndarray, "d scores"]
+    root: Float[np.ndarray, "d d"]
+    bounded: np.ndarray
+
+    @classmethod
+    def of(cls, inputs: Inputs) -> "Space":
+        laws, correlation = inputs.distributions, inputs.correlation
+        quantiles = np.array([law.from_normal(_FINE) for law in laws])
+        matrix = np.eye(len(laws)) if correlation is None else np.asarray(correlation)
+        return cls(
+            inputs.names,
+            np.maximum.accumulate(quantiles, axis=1),
+            np.linalg.cholesky(matrix),
+            np.array([np.isfinite(np.array(law.support)).all() for law in laws]),
+        )
+
+    @property
+    def dimension(self) -> int:
+        return len(self.names)
+
+    def inputs(self, z: Scores) -> Float[np.ndarray, "k d"]:
+        """The inputs at some scores."""
+        steps = len(_FINE) - 1
+        place = np.clip(
+            (z @ self.root.T - _FINE[0]) * (steps / np.ptp(_FINE)), 0, steps
+        )
+        left, rows = np.minimum(place.astype(int), steps - 1), np.arange(self.dimension)
+        low, high = self.quantiles[rows, left], self.quantiles[rows, left + 1]
+        return low + (place - left) * (high - low)
+
+    def marginal_scores(self, x: Float[np.ndarray, "k d"]) -> Scores:
+        """Each input's own normal score, still correlated with the others."""
+        columns = [
+            np.interp(*pair, _FINE) for pair in zip(x.T, self.quantiles, strict=True)
+        ]
+        return np.clip(np.stack(columns, axis=1), -_FURTHEST, _FURTHEST)
+
+    def scores(self, x: Float[np.ndarray, "k d"]) -> Scores:
+        """The inverse of `inputs`."""
+        return np.linalg.solve(self.root, self.marginal_scores(x).T).T
+
+    def score_scale(self) -> InputScale | None:
+        """The scale of normal scores for a process, or None if it is the inputs' own.
+
+        An input with two bounds keeps its own scale, since its scores stretch the ends
+        without limit.
+        """
+        knots = self.quantiles[:, _COARSE]
+        rises = self.quantiles[:, _COARSE + 1] - self.quantiles[:, _COARSE - 1]
+        straight = np.linspace(knots[:, 0], knots[:, -1], len(SCORES), axis=1)
+        span = np.ptp(knots, axis=1, keepdims=True)
+        own = self.bounded | (np.abs(knots - straight) <= 1e-6 * span).all(axis=1)
+        own |= (np.diff(knots) <= 0).any(axis=1) | (rises <= 0).any(axis=1)
+        if own.all():
+            return None
+        step = _FINE[1] - _FINE[0]
+        rises = np.where(own[:, None], 2 * step * span / np.ptp(SCORES), rises)
+        return InputScale(np.where(own[:, None], straight, knots), 2 * step / rises)
+
+    def describe(self, z: Float[np.ndarray, " d"]) -> str:
+        """A point for a message, by the inputs that are furthest from their medians."""
+        x, own = self.inputs(z[None])[0], np.abs(self.root @ z)
+        named = np.sort(np.argsort(-own)[:5])
+        words = ", ".join(f"{self.names[i]} = {x[i]:.4g}" for i in named)
+        return f"({words}{', ...' * (len(named) < len(x))})"
+
+
+def sobol_uniforms(count: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
+    """Scrambled Sobol points strictly inside the unit cube, for a power of two."""
+    from scipy.stats import qmc  # Slow to import.
+
+    return qmc.Sobol(dimension, rng=rng).random(count) + 2.0**-31
+
+
+def sobol_scores(count: int, dimension: int, rng: np.random.Generator) -> Scores:
+    """The same points as normal scores."""
+    return ndtri(sobol_uniforms(count, dimension, rng))

@@ -1,0 +1,161 @@
+"""Where each run stands to the failure boundary, and the least width that this leaves.
+
+Distances are in units of the reliability index β. The constants are tuned on the
+development families of the calibration benchmark.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import ndtr
+
+from .._runs.meshes import LEAST_MESH_RATIO, main_mesh
+from .event import Event
+from .sample import WeightedSample
+
+# A run is near the boundary if a limit at its output would move β by no more than this,
+# and it lies no further than this beyond the likely points of the boundary.
+_NEAR, _LIKELY = 0.6, 0.5
+# The sampled points this close to the boundary stand for it.
+_ON_BOUNDARY = 0.15
+# β is uncertain by this share of a wide gap to the nearest run, and may always be within
+# the second figure of that run's, plus the third for each standard deviation of its margin.
+_GAP_SHARE, _LEAP, _LEAP_PER_SPREAD = 0.8, 0.1, 0.05
+# The share is this if runs lie on both sides of the limit, and all were predicted.
+_BRACKETED_GAP_SHARE = 0.3
+# A run is predicted if its error when left out moves β by this or less. One that is not,
+# within the second figure of the boundary, shows that the surface is rough.
+_PREDICTED, _RELEVANT = 0.25, 2.0
+# A rough surface's β is uncertain by this share of its worst surprise, up to a limit.
+_SURPRISE_SHARE, _MOST_SURPRISE = 1.0, 1.2
+# A plane in d inputs takes d + 1 runs, and one more tests it.
+SPARE_RUNS = 2
+# The surface may be off by this many standard errors of the nearest runs' errors.
+_STANDARD_ERRORS, _LEAST_NEAREST = 3.0, 3
+# β is uncertain by this much, if the mesh error was seen at one point only.
+_ONE_POINT = 0.25
+
+
+class Standing(NamedTuple):
+    """Each run, moved to h = 0.
+
+    Attributes:
+        margins, errors: In standardised units. The errors are those when left out.
+        offsets: How far each run is on the safe side.
+        surprises: How far its error, beyond its noise, would move it.
+        point: The same number for runs at the same inputs.
+        boundary: Which points of the sample lie on the boundary.
+        refined_once: Whether all points but one were run on the same mesh alone.
+        radii: Each run's distance from the origin.
+    """
+
+    margins: Float[np.ndarray, " n"]
+    errors: Float[np.ndarray, " n"]
+    offsets: Float[np.ndarray, " n"]
+    surprises: Float[np.ndarray, " n"]
+    near: Bool[np.ndarray, " n"]
+    point: np.ndarray
+    boundary: Bool[np.ndarray, " k"]
+    refined_once: bool
+    radii: Float[np.ndarray, " n"]
+
+    @classmethod
+    def of(cls, event: Event, sample: WeightedSample) -> "Standing":
+        p, margins = event.posterior, event.margin(event.moved)
+        offsets, apart = sample.offsets(margins), np.abs(sample.offsets(sample.margin))
+        boundary = apart <= max(_ON_BOUNDARY, apart.min())
+        radii = np.linalg.norm(sample.z[boundary], axis=1)
+        likely = np.quantile(
+            radii, 0.9, weights=sample.weights[boundary], method="inverted_cdf"
+        )
+        near = (np.abs(offsets) <= _NEAR) & (
+            np.linalg.norm(event.z, axis=1) <= likely + _LIKELY
+        )
+        excess = np.maximum(np.abs(event.errors) - 2 * np.sqrt(p.noise(p.u, p.t)), 0)
+        foreseen = event.margin(event.moved - np.sign(event.errors) * excess)
+        surprises = np.abs(sample.offsets(foreseen) - offsets)
+        point = np.unique(event.z, axis=0, return_inverse=True)[1]
+        once = False
+        if p.t is not None:
+            elsewhere = np.abs(np.log(p.t / main_mesh(p.t))) > np.log(LEAST_MESH_RATIO)
+            once = len(np.unique(point[elsewhere])) == 1
+        return cls(
+            margins,
+            event.errors,
+            offsets,
+            surprises,
+            near & (sample.rarer > 0),
+            point,
+            boundary,
+            once,
+            np.linalg.norm(event.z, axis=1),
+        )
+
+    def points(self, rows: Bool[np.ndarray, " n"]) -> int:
+        """The number of distinct points among some runs."""
+        return len(np.unique(self.point[rows]))
+
+    @property
+    def predicted(self) -> Bool[np.ndarray, " n"]:
+        """Whether each run was foreseen by the others."""
+        return self.surprises <= _PREDICTED
+
+    @property
+    def roughness(self) -> float:
+        """The worst surprise among the runs that bear on the boundary, or 0 if none was."""
+        relevant = np.abs(self.offsets) <= np.abs(self.offsets).min() + _RELEVANT
+        return self.surprises[relevant & ~self.predicted].max(initial=0)
+
+    def by_roughness(self, sample: WeightedSample) -> tuple[float, float]:
+        """The least interval for a rough surface, until runs near the boundary can fix it."""
+        needed = sample.z.shape[1] + SPARE_RUNS
+        lacking = max(1 - self.points(self.near & self.predicted) / needed, 0)
+        doubt = min(_SURPRISE_SHARE * self.roughness, _MOST_SURPRISE) * lacking**0.5
+        index = sample.beta(np.zeros(1))[0]
+        return ndtr(-index - doubt), ndtr(-index + doubt)
+
+    def by_meshes(self, sample: WeightedSample) -> tuple[float, float]:
+        """The least interval if one point alone shows the mesh error, which may be small there."""
+        index, doubt = sample.beta(np.zeros(1))[0], _ONE_POINT * self.refined_once
+        return ndtr(-index - doubt), ndtr(-index + doubt)
+
+    def least_interval(self, sample: WeightedSample) -> tuple[float, float]:
+        """The union of the intervals `by_*`."""
+        rules = (self.by_gap, self.by_errors, self.by_roughness, self.by_meshes)
+        lowers, uppers = zip(*(rule(sample) for rule in rules), strict=True)
+        return min(lowers), max(uppers)
+
+    def by_gap(self, sample: WeightedSample) -> tuple[float, float]:
+        """The least interval for a limit that lies well beyond every run's output.
+
+        A surface ranks the inputs better than it foretells outputs that it has never seen.
+        """
+        index, closest = sample.beta(np.zeros(1))[0], np.argmin(np.abs(self.margins))
+        gap = self.offsets[np.argmin(np.abs(self.offsets))]
+        if not self.near.any():
+            # The surface may never reach that run's output, but the run itself did.
+            gap = self.offsets[closest]
+            gap = (
+                max(gap, index - self.radii[closest] - _LIKELY)
+                if sample.side > 0
+                else gap
+            )
+        leap = _LEAP + _LEAP_PER_SPREAD * abs(self.margins[closest])
+        if abs(gap) <= _NEAR:
+            leap = np.inf
+        bracketed = self.margins.min() < 0 <= self.margins.max() and not self.roughness
+        share = _BRACKETED_GAP_SHARE if bracketed else _GAP_SHARE
+        doubt = share * gap**2 / (abs(gap) + 1)
+        lower = ndtr(-max(index + doubt, index - gap - leap))
+        return lower, ndtr(-min(index - doubt, index - gap + leap))
+
+    def by_errors(self, sample: WeightedSample) -> tuple[float, float]:
+        """The least interval for a surface that is as wrong as the nearest runs found it."""
+        nearest = self.near.copy()
+        nearest[np.argsort(np.abs(self.margins))[:_LEAST_NEAREST]] = True
+        shift = np.sqrt(
+            np.mean(self.errors[nearest] ** 2) / max(self.points(self.near), 1)
+        )
+        lower, upper = ndtr(-sample.beta(_STANDARD_ERRORS * shift * np.array([-1, 1])))
+        return lower, upper

@@ -1,0 +1,108 @@
+"""The runs that would cut the variance along the failure boundary most for their cost."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._assess.band import Band, Sampled
+from .._assess.sample import pick
+from .._assess.space import Scores, sobol_scores
+from .._surrogates.process.posterior import Projection
+
+# All of these are tuned on the development families of the calibration benchmark.
+_NEAR, _ANYWHERE = 128, 16
+# The boundary's mean shift moves the probability. Its local shifts count this much
+# beside that, since they are what reveals a wrong shape.
+_LOCAL = 0.3
+# However cheap, a run that gains less than this share of the best only delays a useful one.
+_WORTHWHILE = 0.3
+# Derived: the rounding error of the covariances.
+_ROUNDING = 1e-11
+
+
+def _sensitivity(rival: Sampled) -> Float[np.ndarray, " strata"]:
+    """How much a shift of the surface at each stratum would change log P."""
+    strata = rival.strata
+    density = (1 + (strata.margin / strata.std) ** 2 / 3) ** -2 / strata.std
+    return (
+        strata.weights * density / (np.cumsum(strata.weights) + strata.rarer + 1e-300)
+        + 1e-300
+    )
+
+
+class _Forecast:
+    """One rival's covariance between candidates and the boundary, as runs are imagined."""
+
+    def __init__(self, rival: Sampled, z: Scores, h: np.ndarray | None) -> None:
+        event, self.posterior = rival.event, rival.event.posterior
+        self.weights = _sensitivity(rival)
+        self.candidates, targets = event.predict(z, h), event.predict(rival.strata.z)
+        # Each rival's gains count by the share of its own variance that they remove.
+        self.weights *= rival.weight**0.5 / (self.weights @ targets.std)
+        self.cross = self._covariance(targets.at, targets.inflation)
+        at = self.candidates.at
+        self.variance = self.candidates.std**2
+        self.noise = (
+            self.posterior.noise(at.u, at.t) * self.candidates.inflation**2 + _ROUNDING
+        )
+        self.updates: list[np.ndarray] = []
+
+    def _covariance(self, at: Projection, inflation: np.ndarray) -> np.ndarray:
+        p, own = self.posterior, self.candidates
+        scale = p.student_factor**2 * inflation[:, None] * own.inflation
+        mesh = (at.slope @ p.mesh_root) @ (own.at.slope @ p.mesh_root).T
+        return scale * p.surface_covariance(at, own.at) + mesh
+
+    def gains(self) -> np.ndarray:
+        local = _LOCAL * self.weights.sum() * self.weights @ self.cross**2
+        return ((self.weights @ self.cross) ** 2 + local) / (self.variance + self.noise)
+
+    def imagine(self, row: int) -> None:
+        """Update the covariances as if a candidate had been run."""
+        at = Projection._make(a if a is None else a[[row]] for a in self.candidates.at)
+        among = self._covariance(at, self.candidates.inflation[[row]])[0]
+        among -= sum(update[row] * update for update in self.updates)
+        spread = np.sqrt(self.variance[row] + self.noise[row])
+        self.updates.append(among / spread)
+        self.cross -= np.outer(self.cross[:, row] / spread, self.updates[-1])
+        self.variance = np.maximum(self.variance - self.updates[-1] ** 2, 0)
+
+
+def narrowing_runs(
+    band: Band,
+    sizes: Float[np.ndarray, " meshes"],
+    costs: Float[np.ndarray, " meshes"],
+    new: Bool[np.ndarray, " meshes"],
+    rng: np.random.Generator,
+) -> Iterator[tuple[Float[np.ndarray, " d"], float]]:
+    """The scores and mesh size of each run in turn, as if the earlier ones had been made."""
+    event = band.best.event
+    pool = np.vstack([rival.strata.z for rival in band.rivals])
+    doubt = [_sensitivity(rival) * rival.strata.std for rival in band.rivals]
+    doubt = [
+        r.weight * each / each.sum() for r, each in zip(band.rivals, doubt, strict=True)
+    ]
+    near = pool[np.unique(pick(np.concatenate(doubt) + 0.2 / len(pool), _NEAR))]
+    # A point that is run again on another mesh shows the mesh error alone.
+    repeats = np.unique(
+        event.z[np.argsort(np.abs(event.margin(event.moved)))[:_ANYWHERE]], axis=0
+    )
+    points = np.vstack([near, sobol_scores(_ANYWHERE, pool.shape[1], rng), repeats])
+    z, mesh = (
+        np.tile(points, (len(sizes), 1)),
+        np.repeat(np.arange(len(sizes)), len(points)),
+    )
+    forecasts = [_Forecast(rival, z, sizes[mesh]) for rival in band.rivals]
+    allowed = np.ones(len(z), bool)
+    while allowed.any():
+        gain = np.where(allowed, sum(each.gains() for each in forecasts), -1)
+        worthwhile = gain >= _WORTHWHILE * gain.max()
+        best = int(np.argmax(np.where(worthwhile, gain / costs[mesh], -np.inf)))
+        yield z[best], sizes[mesh[best]]
+        allowed[best] = False
+        if new[mesh[best]]:
+            # One new mesh may confirm the order, which this linear forecast cannot foresee.
+            allowed &= ~new[mesh] | (mesh == mesh[best])
+        for each in forecasts:
+            each.imagine(best)

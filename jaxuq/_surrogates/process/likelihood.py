@@ -1,0 +1,155 @@
+"""The marginal likelihood of the runs, with its gradient in closed form.
+
+This is NumPy, so that a fit compiles nothing. A test holds it to the automatic
+derivative of the covariance in `kernel`.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from . import kernel
+from .factor import whitening
+from .kernel import Distances, Hyperparameters, Matrix, variogram
+
+
+def _variogram_slope(square: np.ndarray) -> np.ndarray:
+    shifted = square + 4
+    return 32 / (shifted * shifted * shifted)
+
+
+def _stretch(square: np.ndarray) -> np.ndarray:
+    """The derivative of `variogram` in the logarithm of the length."""
+    return -2 * square * _variogram_slope(square)
+
+
+class Likelihood:
+    """Minus the log density of standardised outputs v, as a function of hyperparameters."""
+
+    def __init__(
+        self,
+        u: Float[np.ndarray, "n d"],
+        t: Float[np.ndarray, " n"] | None,
+        v: Float[np.ndarray, " n"],
+        anchor: Float[np.ndarray, " d"],
+    ) -> None:
+        self.u, self.t, self.v = u, t, v
+        self._linear = kernel.inner(u, u) / u.shape[1]
+        self._pairs = kernel.pairs(u, u)
+        self._from_anchor = Distances.of(u - anchor, u - anchor)
+        self._upper = np.triu_indices(len(u), 1)
+        self._gaps = (u[self._upper[0]] - u[self._upper[1]]).T ** 2
+        self._logs = np.zeros(len(u)) if t is None else np.log(t)
+        self._drift = kernel.matern32(np.abs(self._logs[:, None] - self._logs))
+
+    def __call__(self, hyper: Hyperparameters) -> tuple[float, Hyperparameters]:
+        """The value, and its derivative in each hyperparameter."""
+        u, (n, d) = self.u, self.u.shape
+        variance = Hyperparameters._make([*np.exp(2 * np.array(hyper[:-2])), 0, 0])
+        lengths, order = np.exp(hyper.lengths), np.exp(hyper.order)
+        scaled = u / lengths
+        distances, slope = Distances.of(scaled, scaled), kernel.unit_slope(lengths, d)
+        rough = np.sqrt(
+            (distances.between + kernel.ROUNDED_CUSP) / variance.rough_length
+        )
+        along = u @ hyper.direction
+        along = along[:, None] - along
+        rough_decay, ridge_decay = np.exp(-rough), np.exp(-np.abs(along))
+        alone, apart = u.T**2, self._gaps
+        alone, apart = (each / variance.additive_length for each in (alone, apart))
+        additive_slope = (1 + variance.additive_length) / d
+        # Each term of the covariance over its variance.
+        terms = {
+            "linear": self._linear,
+            "interaction": self._pairs,
+            "smooth": slope * distances.anchored(),
+            "additive": additive_slope * self._summed(alone, apart),
+            "kinks": (1 + rough) * rough_decay,
+            "jumps": rough_decay,
+            "ridge": (1 + np.abs(along)) * ridge_decay,
+        }
+        matrix = np.full((n, n), kernel.CONSTANT)
+        for name, term in terms.items():
+            matrix += getattr(variance, name) * term
+        matrix.flat[:: n + 1] += variance.noise
+        if self.t is not None:
+            powers = np.exp(order * self._logs)
+            powers = powers[:, None] * powers
+            drift = np.exp(hyper.drift)
+            coupling_drift = drift + kernel.COUPLING_DRIFT
+            shape = powers * (1 + coupling_drift**2 * self._drift)
+            near = Distances._make(
+                x / variance.coupling_length for x in self._from_anchor
+            )
+            coupling_slope = 1 + variance.coupling_length / d
+            coupling = coupling_slope * near.anchored()
+            meshed = kernel.meshed_interaction(hyper)
+            across = variance.coupling * coupling + meshed * self._pairs
+            terms["coupling"] = coupling * shape
+            terms["mesh"] = powers * (1 + drift**2 * self._drift)
+            error = across * shape + variance.mesh * terms["mesh"]
+            fading = min(order, kernel.FASTEST_FADING)
+            remeshing = variance.remeshing * np.exp(2 * fading * self._logs)
+            matrix += error
+            matrix.flat[:: n + 1] += remeshing
+
+        whiten = whitening(matrix)
+        white = whiten @ self.v
+        weights = white @ whiten
+        value = white @ white / 2 - np.log(whiten.diagonal()).sum()
+        # The derivative of the value in each entry of the matrix.
+        pull = (whiten.T @ whiten - weights[:, None] * weights) / 2
+        totals = pull.sum(axis=1)
+
+        found = dict.fromkeys(Hyperparameters._fields, 0.0)
+        for name, term in terms.items():
+            found[name] = 2 * getattr(variance, name) * np.vdot(pull, term)
+        found["noise"] = 2 * variance.noise * pull.trace()
+
+        # The derivative in each squared distance, and through those in the lengths.
+        roughness = rough_decay * (variance.kinks + variance.jumps / rough) * pull
+        found["rough_length"] = np.vdot(roughness, rough * rough)
+        smooth = variance.smooth * slope
+        between = smooth * pull * _variogram_slope(distances.between)
+        between += roughness / (2 * variance.rough_length)
+        outward = between.sum(1) - smooth * totals * _variogram_slope(distances.second)
+        found["lengths"] = (
+            4 * (outward @ scaled**2 - np.sum(scaled * (between @ scaled), axis=0))
+            + found["smooth"] * (slope - 1) ** 2 / slope / lengths**2
+        )
+        stretched = totals @ _stretch(alone).sum(0)
+        stretched -= pull[self._upper] @ _stretch(apart).sum(0)
+        found["additive_length"] = 2 * variance.additive * additive_slope * stretched
+        found["additive_length"] += found["additive"] / (
+            1 + 1 / variance.additive_length
+        )
+        turning = (pull * along * ridge_decay).sum(axis=1)
+        found["direction"] = -2 * variance.ridge * turning @ u
+
+        if self.t is not None:
+            shaped = pull * shape
+            found["coupling_length"] = found["coupling"] * (1 - 1 / coupling_slope)
+            found["coupling_length"] += (
+                variance.coupling
+                * coupling_slope
+                * np.vdot(shaped, near.anchored(_stretch))
+            )
+            shared = 2 * meshed * np.vdot(shaped, self._pairs)
+            seen = variance.mesh + variance.coupling
+            found["interaction"] += shared
+            shared /= seen * (1 + seen / kernel.NOTABLE_MESH_VARIANCE)
+            found["mesh"] += shared * variance.mesh
+            found["coupling"] += shared * variance.coupling
+            remeshing = 2 * remeshing * pull.diagonal()
+            found["remeshing"] = remeshing.sum()
+            rows = 2 * (pull * error).sum(axis=1) + remeshing * (fading == order)
+            found["order"] = order * rows @ self._logs
+            drifts = coupling_drift * across + drift * variance.mesh
+            found["drift"] = 2 * drift * np.vdot(pull * powers * self._drift, drifts)
+        return float(value), Hyperparameters(**found)
+
+    def _summed(self, alone: np.ndarray, apart: np.ndarray) -> Matrix:
+        """The anchored covariances of every input, summed, from half of the pairs."""
+        half = np.zeros((len(self.u),) * 2)
+        half[self._upper] = -variogram(apart).sum(axis=0)
+        half += variogram(alone).sum(axis=0)
+        return half + half.T

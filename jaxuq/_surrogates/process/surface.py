@@ -1,0 +1,176 @@
+"""A fitted `GaussianProcess`, its diagnostics, and random surfaces drawn from it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
+
+from ..._errors import as_count, is_traced, require
+from ..._runs.runs import Runs
+from ..._sampling.bits import require_key
+from ..coding import code
+from ..surrogate import FitMethod, Surrogate
+from .kernel import Points, Sizes
+from .paths import Paths, random_paths
+from .posterior import Posterior
+from .scales import InputScale
+from .stored import stored_arrays
+
+
+class ProcessDiagnostics(eqx.Module):
+    """How well a Gaussian process fits. With m outputs, arrays end in an axis of length m.
+
+    Attributes:
+        loo_residuals, loo_error: Each run's error when left out, and their rms.
+        inflation: How far those errors outran the spread, which was widened to match.
+        order: The posterior median of the order of convergence, or NaN with one mesh.
+        lengths: The length scale of each input, in half-widths of the box.
+        noise: The scatter of a run on the finest mesh, in the units of y.
+        logarithmic: Whether the process is for log |y|.
+    """
+
+    loo_residuals: Float[Array, " n *m"]
+    loo_error: Float[Array, "*m"]
+    inflation: Float[Array, "*m"]
+    order: Float[Array, "*m"]
+    lengths: Float[Array, " d *m"]
+    noise: Float[Array, "*m"]
+    logarithmic: Bool[Array, "*m"]
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return repr(self)
+        shown = {
+            k: np.asarray(v) for k, v in vars(self).items() if k != "loo_residuals"
+        }
+        with np.printoptions(precision=3):
+            return "\n".join(
+                f"{name}: {np.array2string(v)}" for name, v in shown.items()
+            )
+
+
+def coded_inputs(x: Points, lower: Any, upper: Any, scale: InputScale | None) -> Points:
+    """Inputs on the process's scale, where the box runs from -1 to 1."""
+    if scale is None:
+        return code(x, lower, upper)
+    return code(scale(x), scale(lower[None]), scale(upper[None]))
+
+
+class ProcessSurface(Surrogate):
+    """A fitted `GaussianProcess`. Calling it gives the central prediction."""
+
+    method: FitMethod = eqx.field(static=True)
+    runs: Runs = eqx.field(repr=False)
+    lower: Float[Array, " d"]
+    upper: Float[Array, " d"]
+    mesh_scale: Float[Array, ""]
+    posteriors: Posterior = eqx.field(repr=False)  # With a leading axis of outputs.
+    input_scale: InputScale | None = eqx.field(repr=False, default=None)
+
+    def _each(self, function: Callable[[Posterior], Any]) -> Any:
+        """Apply a function to each output's process, with the outputs last."""
+        if self.runs.y.ndim == 2:
+            return jax.vmap(function, out_axes=-1)(self.posteriors)
+        return function(self.posterior)
+
+    @property
+    def posterior(self) -> Posterior:
+        """The process of the first output."""
+        return jax.tree.map(lambda leaf: leaf[0], self.posteriors)
+
+    def coded(self, x: Array, h: Array | None) -> tuple[Points, Sizes | None]:
+        """Points of shape (k, d) or (d,) and mesh sizes, as the process takes them."""
+        require(
+            self.posteriors.white.dtype == jnp.result_type(float) == np.float64,
+            "A GaussianProcess loses its digits in float32. Sample it in float64, with "
+            'jax.config.update("jax_enable_x64", True) and no dtype.',
+        )
+        t = None if h is None else jnp.atleast_1d(h / self.mesh_scale)
+        return coded_inputs(
+            jnp.atleast_2d(x), self.lower, self.upper, self.input_scale
+        ), t
+
+    def predict(self, x: Float[Array, " d"], h: Array | None) -> Float[Array, "*m"]:
+        at = self.coded(x, h)
+        return self._each(lambda p: p.output(p.mean(*at))[0])
+
+    def _spread(self, x: Float[Array, " d"], h: Array | None) -> Float[Array, "*m"]:
+        at = self.coded(x, h)
+        return self._each(lambda p: (p.slope(p.mean(*at)) * p.std(*at))[0])
+
+    def std(self, x: ArrayLike, h: ArrayLike = 0.0) -> Array:
+        """The predictive spread, from the mesh and the surface together.
+
+        The posterior has heavy tails, so this is not its standard deviation but that of
+        a normal with the same 95% reach. Shapes are as for calling the surrogate.
+        """
+        return self._apply(ProcessSurface._spread, x, h)
+
+    def draw(self, count: int | None = None, *, key: Array) -> "Draw":
+        """A random continuum surface from the posterior, as a model.
+
+        With `count`, the model returns that many draws along its last axis; the outputs
+        must then be scalar. Draws are exact at 512 points spread over twice the box, and
+        interpolated between them, so with many inputs they are a little too smooth.
+        """
+        require_key(key)
+        require(
+            count is None or self.runs.y.ndim == 1,
+            "count needs a scalar output. For several outputs, vmap over keys instead.",
+        )
+        number = 1 if count is None else as_count(count, "count", most=10_000)
+        return Draw(self, random_paths(self.posteriors, number, key), count is not None)
+
+    @property
+    def diagnostics(self) -> ProcessDiagnostics:
+        """Leave-one-out errors and the fitted hyperparameters."""
+        return _diagnose(self)
+
+    def arrays(self) -> dict[str, Array]:
+        return stored_arrays(self.posteriors.learned, self.input_scale)
+
+
+@eqx.filter_jit
+def _diagnose(surface: ProcessSurface) -> ProcessDiagnostics:
+    def one(p: Posterior) -> ProcessDiagnostics:
+        slope = p.slope(p.mean(p.u, p.t))
+        errors = p.leave_one_out()[0] * slope
+        return ProcessDiagnostics(
+            errors,
+            jnp.sqrt(jnp.mean(errors**2)),
+            p.inflation,
+            jnp.where(p.t is None, jnp.nan, p.learned.mesh_error.order),
+            jnp.exp(p.learned.hyper.lengths),
+            jnp.sqrt(p.noise(p.u, p.t).min()) * slope.mean(),
+            p.learned.warp.logarithmic,
+        )
+
+    return surface._each(one)
+
+
+class Draw(eqx.Module):
+    """Continuum surfaces drawn from a `GaussianProcess`: a model of one point."""
+
+    surface: ProcessSurface
+    paths: Paths
+    many: bool = eqx.field(static=True)
+
+    @eqx.filter_jit
+    def __call__(self, x: ArrayLike) -> Array:
+        u = self.surface.coded(jnp.asarray(x), None)[0]
+
+        def one(p: Posterior, paths: Paths) -> Array:
+            return p.output(p.mean(u, None)[:, None] + paths.departure(p, u))
+
+        values = jax.vmap(one, out_axes=-1)(self.surface.posteriors, self.paths)
+        last = values.shape[1:2] if self.many else self.surface.runs.y.shape[1:]
+        return values.reshape(np.shape(x)[:-1] + last)
+
+    def outside(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
+        return self.surface.outside(x)
