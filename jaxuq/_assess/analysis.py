@@ -136,9 +136,13 @@ def analyse(
             "wildly different sizes, which a failed solve can leave.",
         )
         band = find_band(rivals, space, limits, confidence, rng)
-        doubts = (
-            unexplored(band, rng) + between_levels(band, rng) + untested_boundary(band)
-        )
+        doubts = untested_boundary(band)
+        if doubts:
+            least, most = band.standing.by_errors(band.best.sample, tested=False)
+            band = band._replace(
+                lower=min(band.lower, least), upper=max(band.upper, most)
+            )
+        doubts = unexplored(band, rng) + between_levels(band, rng) + doubts
         band, faults = allow_for_markers(band, x, y, marked, rng)
         if not faults:
             band, faults = allow_for_count(band)

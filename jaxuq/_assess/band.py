@@ -13,7 +13,7 @@ from .hidden import HiddenModes, hidden_modes
 from .rivals import Rival
 from .sample import REPLICATES, WeightedSample, sample_event
 from .space import Space
-from .standing import Standing
+from .standing import Standing, by_observed_order
 
 # The points for a surface that has all the weight. They keep the sampling error near 1%.
 _POINTS = 2**13
@@ -22,6 +22,8 @@ _MORE_POINTS = 8
 # Beyond this many runs, the points are halved each time that the runs double.
 _MANY_RUNS = 600
 _STRATA = 320
+# The mesh matters if it causes more than this share of the interval. Chosen by judgement.
+MESH_MATTERS = 0.25
 
 
 class Sampled(NamedTuple):
@@ -99,7 +101,8 @@ def find_band(
 
     standing = Standing.of(event, sample)
     least, most = standing.least_interval(sample)
-    lower, upper = min(lower, least), max(upper, most)
+    observed = by_observed_order(event, sample)
+    lower, upper = min(lower, least, observed), max(upper, most, observed)
     hidden = hidden_modes(space.root, event.z, event.margin(event.moved), sample)
     others = (
         rng.choice(draws, len(hidden.added), p=weights / weights.sum()) + hidden.added
@@ -115,6 +118,7 @@ def find_band(
         least = 1e-4 * min(seen[1], 1 - seen[0]) + 1e-300
         return np.ptp(ndtri(np.clip(ends, least, 1 - max(least, 1e-15)))) ** 2
 
+    # What the observed order adds to the interval is the mesh's too.
     mesh = 0.0
     if event.posterior.t is not None:
         # The finest mesh has no extrapolation in it, so its spread is the surrogate's own.
@@ -124,7 +128,7 @@ def find_band(
         both, own = (
             squared_width(np.quantile(each, levels)) for each in (surfaces[0], finest)
         )
-        mesh = max(both - own, 0)
+        mesh = max(both - own, squared_width([value, observed]), 0)
     sampling = squared_width(
         np.quantile(_with_error(sample.value, sample, noise), levels)
     )

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from .._runs.meshes import distinct_meshes, main_mesh
 from .._surrogates.process.kernel import Distances
-from .band import Band
+from .band import MESH_MATTERS, Band
 from .doubt import Doubt
 from .sample import pick
 from .space import Scores
@@ -20,16 +20,25 @@ from .standing import SPARE_RUNS
 # share of the probability. A run tests it within this many normal scores, or within this
 # share of its own distance.
 _MAJOR, _CLOSE, _CLOSE_SHARE = 0.15, 0.6, 0.25
-# That run must be this close to the boundary, in β; or two must lie on either side, this
-# far apart at most.
-_ON, _BRACKET = 0.1, 0.3
-# On a rough surface, close means this share of the distance.
-_CLOSER = 0.7
+# That run must be this close to the boundary, in β. A pair on either side may be this far
+# apart.
+_ON, _BRACKET = 0.1, 0.4
 # A confirming run aims this far to one side of the boundary; less far at a design point.
 _ASIDE, _JUST_ASIDE = 0.25, 0.05
 _CANDIDATES = 32
 # Derived: fewer meshes cannot show an order of convergence.
 _MESHES = 3
+_REFINED_ONCE = (
+    "only one point was run on several meshes, which cannot show how the mesh error "
+    "varies with the inputs"
+)
+
+
+class Wanted(NamedTuple):
+    """Why some points should be run, and their scores."""
+
+    reason: str
+    points: Scores
 
 
 class Part(NamedTuple):
@@ -41,90 +50,103 @@ class Part(NamedTuple):
 
 
 def untested_boundary(band: Band) -> list[Doubt]:
-    """Runs must lie on the boundary and on both sides, on two meshes, and be predicted."""
+    """Runs must lie on the boundary and on both sides, on several meshes, and be predicted."""
     _, event, sample, _ = band.best
     if sample.rarer == 0:
         return []
-    standing, parts = band.standing, _parts(band)
-    wanted: list[tuple[str, Scores]] = []
-    missed = [part for part in parts if not _is_pinned(band, part.point)]
-    for sign, side in ((-1, "failing"), (1, "safe")):
-        if not (standing.near & ((standing.margins < 0) == (sign < 0))).any():
-            if missed:  # The run at a design point can serve for this too.
-                point = missed.pop(0).point
-                point = point * (
-                    1
-                    - sign
-                    * sample.side
-                    * _JUST_ASIDE
-                    / np.maximum(np.linalg.norm(point), 1)
-                )
-            else:
-                miss = sample.offsets(sample.margin) / (sign * _ASIDE) - 1
-                point = sample.z[np.argmin(4 * miss**2 + (sample.z**2).sum(axis=1) / 4)]
-            wanted.append(
-                (
-                    f"no run lies near the failure boundary on its {side} side",
-                    point[None],
-                )
-            )
-    if missed:
-        points = np.array([part.point for part in missed])
-        wanted.append(("no run has tested one of the likeliest ways to fail", points))
+    parts = _parts(band)
+    wanted = _unplaced(band, parts) or _unpredicted(band, parts)
     if not wanted:
-        wanted += _unpredicted(band, parts)
-    mesh, why = _other_mesh(band)
+        return _unrefined(band, parts)
     doubts: list[Doubt] = []
     for reason, points in wanted:
-        own = None if doubts else mesh
-        on = "" if own is None else f" on h = {own:.3g}"
+        mesh = None if doubts else _other_mesh(band)
+        on = "" if mesh is None else f" on h = {mesh:.3g}"
         doubts.append(
             Doubt(
-                reason, f"Run near {event.space.describe(points[0])}{on}.", points, own
+                reason, f"Run near {event.space.describe(points[0])}{on}.", points, mesh
             )
         )
-    if why and doubts:
-        doubts.append(Doubt(why, doubts[0].remedy))
-    elif mesh is not None and not doubts:
-        point = event.z[
-            [np.argmin(np.where(standing.near, np.abs(standing.offsets), np.inf))]
-        ]
-        remedy = f"Run {event.space.describe(point[0])} on h = {mesh:.3g}."
-        doubts.append(
-            Doubt(
-                why or "the failure boundary was run on one mesh only",
-                remedy,
-                point,
-                mesh,
+    if band.standing.refined_once:
+        doubts.append(Doubt(_REFINED_ONCE, doubts[0].remedy))
+    return doubts
+
+
+def _unplaced(band: Band, parts: list[Part]) -> list[Wanted]:
+    """The runs that are wanted at the design points, and on a side that has none."""
+    standing, sample = band.standing, band.best.sample
+    missed = [point for part in parts for point in _pins(band, part.point)]
+    wanted = []
+    for sign, side in ((-1, "failing"), (1, "safe")):
+        if (standing.near & ((standing.margins < 0) == (sign < 0))).any():
+            continue
+        if missed:  # A run at a design point can serve for this too.
+            point = _aside(missed.pop(0), sign * sample.side * _JUST_ASIDE)
+        else:
+            miss = sample.offsets(sample.margin) / (sign * _ASIDE) - 1
+            point = sample.z[np.argmin(4 * miss**2 + (sample.z**2).sum(axis=1) / 4)]
+        reason = f"no run lies near the failure boundary on its {side} side"
+        wanted.append(Wanted(reason, point[None]))
+    if missed:
+        wanted.append(
+            Wanted(
+                "no run has tested one of the likeliest ways to fail", np.array(missed)
             )
         )
-    return doubts or _unrefined(band, parts)
+    return wanted
+
+
+def _aside(point: Float[np.ndarray, " d"], distance: float) -> Float[np.ndarray, " d"]:
+    """A point moved towards the origin."""
+    return point * (1 - distance / np.maximum(np.linalg.norm(point), 1))
 
 
 def _unrefined(band: Band, parts: list[Part]) -> list[Doubt]:
-    """Each part of a rough boundary needs one point on three meshes.
+    """Where the mesh matters, each design point needs one point on three meshes.
 
-    Another way to fail may have quite another mesh error, which the process would take
-    for roughness in the inputs.
+    Only that shows the order there. It matters on any rough surface, since another way to
+    fail may have quite another mesh error, which the process would take for roughness.
     """
     event, standing = band.best.event, band.standing
-    if event.posterior.t is None or not standing.roughness:
+    if event.posterior.t is None:
         return []
     h = np.asarray(event.surface.runs.h)
     sizes, doubts = distinct_meshes(h), []
     mesh = np.searchsorted(sizes, h, side="right") - 1
+    # Those in most use come first, so as not to ask for a costly mesh.
+    serving = np.argsort(-np.bincount(mesh))
+    if band.shares[0] > MESH_MATTERS:
+        least, reason = (
+            _MESHES,
+            "no likely point of failure was run on the three finest meshes",
+        )
+        serving = serving[serving < _MESHES]
+    elif standing.roughness:
+        least, reason = _MESHES, "no likely point of failure was run on three meshes"
+    elif len(np.unique(mesh[standing.near])) == 1:
+        least, reason = 2, "the failure boundary was run on one mesh only"
+    else:
+        return []
     for part in parts:
-        rows = np.flatnonzero(part.runs)
-        done = [np.unique(mesh[standing.point == standing.point[row]]) for row in rows]
-        distances = np.linalg.norm(event.z[rows] - part.point, axis=1)
-        best = np.lexsort((distances, [-len(each) for each in done]))[0]
-        # Those in most use first, so as not to ask for a costly mesh.
-        others = [k for k in np.argsort(-np.bincount(mesh)) if k not in done[best]]
-        for k in others[: max(_MESHES - len(done[best]), 0)]:
+        distances = np.linalg.norm(event.z - part.point, axis=1)
+        rows = np.flatnonzero(distances <= max(_reach(part.point), distances.min()))
+        done = [
+            np.intersect1d(mesh[standing.point == standing.point[row]], serving)
+            for row in rows
+        ]
+        best = np.lexsort((distances[rows], [-len(each) for each in done]))[0]
+        others = [k for k in serving if k not in done[best]]
+        for k in others[: max(least - len(done[best]), 0)]:
             point = event.z[[rows[best]]]
-            reason = "no point near the failure boundary was run on three meshes"
             remedy = f"Run {event.space.describe(point[0])} on h = {sizes[k]:.3g}."
-            doubts.append(Doubt(reason, remedy, point, sizes[k]))
+            doubts.append(
+                Doubt(
+                    _REFINED_ONCE if standing.refined_once else reason,
+                    remedy,
+                    point,
+                    sizes[k],
+                )
+            )
     return doubts
 
 
@@ -156,23 +178,32 @@ def _parts(band: Band) -> list[Part]:
     ]
 
 
-def _is_pinned(band: Band, point: Float[np.ndarray, " d"]) -> bool:
-    """Whether runs fix the place of the boundary at a design point."""
-    z, standing = band.best.event.z, band.standing
+def _pins(band: Band, point: Float[np.ndarray, " d"]) -> list[Float[np.ndarray, " d"]]:
+    """The runs that are still needed to fix the boundary's place at a design point.
+
+    One run on it will do for a smooth surface. A rough one may jump there, so it needs a
+    run on each side.
+    """
+    z, standing, side = band.best.event.z, band.standing, band.best.sample.side
     distances = np.linalg.norm(z - point, axis=1)
-    close = distances <= _reach(point) * (_CLOSER if standing.roughness else 1)
-    if (distances <= _BRACKET).any() or (
-        close & (np.abs(standing.offsets) <= _ON)
-    ).any():
-        return True
-    # At a jump no output is near the limit, so only a pair of runs can fix it.
-    along, failed = z @ point / (np.linalg.norm(point) + 1e-100), standing.margins < 0
-    return bool(
-        (np.abs(along[close & failed, None] - along[close & ~failed]) <= _BRACKET).any()
-    )
+    close = distances <= _reach(point)
+    if not standing.roughness:
+        on = close & (np.abs(standing.offsets) <= _ON) | (distances <= _BRACKET / 2)
+        return [] if on.any() else [point]
+    radius, rarer = np.linalg.norm(point) + 1e-100, side * standing.margins < 0
+    beyond = z @ point / radius - radius
+    if (np.abs(beyond[close & rarer, None] - beyond[close & ~rarer]) <= _BRACKET).any():
+        return []
+    snug = close & (np.abs(beyond) <= _BRACKET / 2)
+    ends = ((-1, rarer), (1, ~rarer))
+    return [
+        _aside(point, sign * _BRACKET / 3)
+        for sign, runs in ends
+        if not (snug & runs).any()
+    ]
 
 
-def _unpredicted(band: Band, parts: list[Part]) -> list[tuple[str, Scores]]:
+def _unpredicted(band: Band, parts: list[Part]) -> list[Wanted]:
     """Runs near the boundary must have been foreseen by the others.
 
     A rough surface says little of one part from the rest. Each part then needs enough such
@@ -192,29 +223,17 @@ def _unpredicted(band: Band, parts: list[Part]) -> list[tuple[str, Scores]]:
                 part.likely[Distances.of(part.likely, z).between.min(axis=1).argmax()]
             )
             z = np.vstack([z, points[-1]])
-    return [(reason, np.array(points))] if points else []
+    return [Wanted(reason, np.array(points))] if points else []
 
 
-def _other_mesh(band: Band) -> tuple[float | None, str]:
-    """A mesh for the boundary, if it has seen only one; and any graver reason to run it."""
+def _other_mesh(band: Band) -> float | None:
+    """A second mesh for the boundary, if it has seen only the one with most runs."""
     event = band.best.event
     if event.posterior.t is None:
-        return None, ""
+        return None
     h = np.asarray(event.surface.runs.h)
     sizes = distinct_meshes(h)
-    mesh = np.searchsorted(sizes, h, side="right") - 1
-    usual, seen = (
-        np.searchsorted(sizes, main_mesh(h)),
-        np.unique(mesh[band.standing.near]),
-    )
-    if len(seen) > 1:
-        return None, ""
-    other = sizes[
-        usual if len(seen) and seen[0] != usual else usual - 1 if usual else 1
-    ]
-    if not band.standing.refined_once:
-        return other, ""
-    return other, (
-        "only one point was run on several meshes, which cannot show how the mesh error "
-        "varies with the inputs"
-    )
+    usual = np.searchsorted(sizes, main_mesh(h))
+    if (np.searchsorted(sizes, h[band.standing.near], side="right") - 1 != usual).any():
+        return None
+    return sizes[usual - 1 if usual else 1]

@@ -89,9 +89,11 @@ def _likely_failure(
         runs.x, axis=0, return_inverse=True, return_counts=True
     )
     gaps = np.abs(y - np.array(limits)[:, None]).min(axis=0)
-    gaps = np.where(repeats[point] >= 3, gaps, np.inf)
-    if gaps.min() <= _ANCHOR_GAP * y.std():
-        return points[point[np.argmin(gaps)]]
+    best = np.lexsort(
+        (gaps, np.where(gaps <= _ANCHOR_GAP * y.std(), -repeats[point], 0))
+    )[0]
+    if gaps[best] <= _ANCHOR_GAP * y.std() and repeats[point[best]] >= 3:
+        return points[point[best]]
     sizes = (
         np.zeros(len(z)) if runs.h is None else np.asarray(runs.h) / np.min(runs.h) - 1
     )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import ndtr
 
-from .._runs.meshes import LEAST_MESH_RATIO, main_mesh
+from .._runs.meshes import LEAST_MESH_RATIO, distinct_meshes, main_mesh
 from .event import Event
 from .sample import WeightedSample
 
@@ -35,6 +35,10 @@ SPARE_RUNS = 2
 _STANDARD_ERRORS, _LEAST_NEAREST = 3.0, 3
 # β is uncertain by this much, if the mesh error was seen at one point only.
 _ONE_POINT = 0.25
+# Until the boundary is tested, the errors count as those of so many runs.
+_UNTESTED_COUNT = 0.6
+# An observed order is believed within this range, and with Roache's factor of safety.
+_ORDERS, _SAFETY = np.geomspace(0.5, 8, 64), 1.25
 
 
 class Standing(NamedTuple):
@@ -150,12 +154,43 @@ class Standing(NamedTuple):
         lower = ndtr(-max(index + doubt, index - gap - leap))
         return lower, ndtr(-min(index - doubt, index - gap + leap))
 
-    def by_errors(self, sample: WeightedSample) -> tuple[float, float]:
-        """The least interval for a surface that is as wrong as the nearest runs found it."""
+    def by_errors(
+        self, sample: WeightedSample, tested: bool = True
+    ) -> tuple[float, float]:
+        """The least interval for a surface that is as wrong as the nearest runs found it.
+
+        Their errors are taken to average out only once the boundary is `tested`.
+        """
         nearest = self.near.copy()
         nearest[np.argsort(np.abs(self.margins))[:_LEAST_NEAREST]] = True
-        shift = np.sqrt(
-            np.mean(self.errors[nearest] ** 2) / max(self.points(self.near), 1)
-        )
-        lower, upper = ndtr(-sample.beta(_STANDARD_ERRORS * shift * np.array([-1, 1])))
+        count = max(self.points(self.near), 1) if tested else _UNTESTED_COUNT
+        shift = _STANDARD_ERRORS * np.sqrt(np.mean(self.errors[nearest] ** 2) / count)
+        lower, upper = ndtr(-sample.beta(np.array([-shift, shift])))
         return lower, upper
+
+
+def by_observed_order(event: Event, sample: WeightedSample) -> float:
+    """The probability if the order that the three finest meshes show holds to the end.
+
+    The prior takes a low order for a passing phase. At a singularity it is not one.
+    """
+    h = event.surface.runs.h
+    if (
+        h is None
+        or len(sizes := distinct_meshes(np.asarray(h))[:3]) < 3
+        or not len(sample.design_points)
+    ):
+        return sample.value
+    point = min(sample.design_points, key=np.linalg.norm)
+    limit, fine, middle, coarse = event.predict(
+        np.tile(point, (4, 1)), np.r_[0, sizes]
+    ).mean
+    if (middle - fine) * (coarse - middle) <= 0:
+        return sample.value
+    powers = (sizes / sizes[0]) ** _ORDERS[:, None]
+    ratios = (powers[:, 2] - powers[:, 1]) / (powers[:, 1] - 1)
+    growth = np.interp((coarse - middle) / (middle - fine), ratios, powers[:, 1])
+    own = fine - _SAFETY * (middle - fine) / (growth - 1)
+    if abs(own - fine) <= abs(limit - fine):
+        return sample.value
+    return ndtr(-sample.beta(event.margin(limit) - event.margin(np.array([own])))[0])

@@ -9,15 +9,13 @@ from jaxtyping import Float
 from .._errors import listing
 from .._runs.meshes import distinct_meshes
 from .analysis import Analysis
-from .band import Band, span
+from .band import MESH_MATTERS, Band, span
 from .doubt import Doubt
 from .sample import pick
 
-# These four are chosen by judgement. An interval whose ends are within this factor is
+# These three are chosen by judgement. An interval whose ends are within this factor is
 # narrow enough to act on, and within the second, not worth narrowing.
 NARROW, _TIGHT = 2.0, 1.2
-# The mesh matters if it causes more than this share of the interval.
-_MESH_MATTERS = 0.25
 # The observed order confirms the stated one within this share of it.
 _SAME_ORDER = 0.1
 # Derived: the prior holds no order below this, so slower data count as not converging.
@@ -79,8 +77,8 @@ def judge_meshes(band: Band, point: np.ndarray) -> MeshFindings:
         return MeshFindings(
             [doubt._replace(points=point[None], mesh=0.0)], notes, further
         )
-    diverges = mesh > _MESH_MATTERS and _diverges(band, point, sizes)
-    if mesh > _MESH_MATTERS and not diverges:
+    diverges = mesh > MESH_MATTERS and _diverges(band, point, sizes)
+    if mesh > MESH_MATTERS and not diverges:
         order = event.posterior.learned.mesh_error.order
         if stated is None:
             notes.append(

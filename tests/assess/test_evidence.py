@@ -110,7 +110,7 @@ def plane(x, h):
         (lambda y, x, h: ~((y >= 3) & (y < 4)), "on its failing side"),
         (lambda y, x, h: ~((y < 3) & (y > 2)), "on its safe side"),
         (lambda y, x, h: x[:, 0] > -0.6, "do not reach far enough"),
-        (lambda y, x, h: np.abs(x[:, 1]) > 0.7, "likely range of b has no run"),
+        (lambda y, x, h: np.abs(x[:, 1]) > 0.7, "b has no run"),
         (
             lambda y, x, h: np.linalg.norm(x - 1.5, axis=1) > 0.7,
             "likeliest ways to fail",
