@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri, stdtrit
 
-from .draws import DRAWS, drawn_probabilities
+from .draws import DRAWS
 from .event import Event, Limits
 from .hidden import HiddenModes, hidden_modes
+from .jump import JumpEvent
 from .rivals import Rival
 from .sample import REPLICATES, WeightedSample, sample_event
 from .space import Space
@@ -78,7 +79,7 @@ def find_band(
     ]
     _, event, sample, strata = sampled[0]
     surfaces = np.array(
-        [drawn_probabilities(s.event, s.strata, None, rng) for s in sampled]
+        [_drawn_probabilities(s.event, s.strata, None, rng) for s in sampled]
     )
     noise = stdtrit(REPLICATES - 1, (rng.permutation(DRAWS) + 0.5) / DRAWS)
     draws = np.array(
@@ -103,7 +104,7 @@ def find_band(
     least, most = standing.least_interval(sample)
     observed = by_observed_order(event, sample)
     lower, upper = min(lower, least, observed), max(upper, most, observed)
-    hidden = hidden_modes(space.root, event.z, event.margin(event.moved), sample)
+    hidden = hidden_modes(space.root, event.z, event.margins, sample)
     others = (
         rng.choice(draws, len(hidden.added), p=weights / weights.sum()) + hidden.added
     )
@@ -122,7 +123,7 @@ def find_band(
     mesh = 0.0
     if event.posterior.t is not None:
         # The finest mesh has no extrapolation in it, so its spread is the surrogate's own.
-        finest = drawn_probabilities(
+        finest = _drawn_probabilities(
             event, strata, np.asarray(event.surface.runs.h).min(), rng
         )
         both, own = (
@@ -142,7 +143,9 @@ def find_band(
 def _sampled(
     rival: Rival, space: Space, limits: Limits, leading: bool, rng: np.random.Generator
 ) -> Sampled:
-    event = Event(rival.surface, space, limits)
+    event = (Event if rival.surface.regimes is None else JumpEvent)(
+        rival.surface, space, limits
+    )
     size = _POINTS >> (0 if leading else 2) >> (len(event.z) // _MANY_RUNS).bit_length()
     sample = sample_event(event, size, rng)
     if leading and sample.rarer == 0:
@@ -150,6 +153,16 @@ def _sampled(
     return Sampled(
         rival.weight, event, sample, sample.strata(_STRATA >> (not leading), rng)
     )
+
+
+def _drawn_probabilities(
+    event: Event, strata: WeightedSample, h: float | None, rng: np.random.Generator
+) -> Float[np.ndarray, " draws"]:
+    """The probabilities, with the surfaces as uncertain as they are on one mesh or at 0."""
+    margins = event.drawn_margins(
+        strata.z, None if h is None else np.full(len(strata.z), h), rng
+    )
+    return strata.failing(strata.weights @ (strata.side * margins < 0))
 
 
 def _with_error(

@@ -8,11 +8,14 @@ from jaxtyping import Float
 from .._surrogates.process.kernel import Distances
 from .._surrogates.process.posterior import Projection
 from .._surrogates.process.surface import ProcessSurface, coded_inputs
+from .draws import departures
 from .space import Scores, Space
 
 # Leave-one-out errors are averaged with weights that fall as this power of the squared
 # distance, so that the two or three nearest runs count. Tuned on the development families.
 _LOCALITY = 2
+# A limit further off than this many spreads is out of reach, and may be infinite.
+_FURTHEST = 1e6
 
 
 class Limits(NamedTuple):
@@ -27,17 +30,21 @@ class Limits(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """The standardised output at some points.
+    """The margin at some points, in standardised units. It is negative where they fail.
 
     Attributes:
-        inflation: The factor on the spread given the mesh error, at each point.
-        std: The whole spread, such that 1.96 of it is a 95% half-width.
+        std: Its spread, such that 1.96 of it is a 95% half-width.
+        inflation: The factor on the surface's spread given the mesh error.
+        loadings: The rest of the spread, as weights on independent normal scores.
+        noise: The variance of a run's own error.
     """
 
     at: Projection
-    mean: Float[np.ndarray, " k"]
-    inflation: Float[np.ndarray, " k"]
+    margin: Float[np.ndarray, " k"]
     std: Float[np.ndarray, " k"]
+    inflation: Float[np.ndarray, " k"]
+    loadings: Float[np.ndarray, "k scores"]
+    noise: Float[np.ndarray, " k"]
 
 
 class Event:
@@ -45,21 +52,23 @@ class Event:
 
     Attributes:
         z: The scores of the runs.
-        errors, error_stds: Each run's error, and its expected size, when every run at the
-            same inputs is left out.
-        moved: Each run's standardised output, moved to h = 0.
+        margins: Each run's margin, once it is moved to h = 0.
+        errors: The error in that, when every run at the same inputs is left out.
+        jumps: Whether a jump decides each run's margin.
     """
 
     def __init__(self, surface: ProcessSurface, space: Space, limits: Limits) -> None:
-        self.surface, self.space, self.limits = surface, space, limits
+        self.surface, self.space = surface, space
         self.posterior = p = surface.posterior
         self.z = space.scores(np.asarray(surface.runs.x))
-        self.errors, self.error_stds = self._left_out()
-        outputs = (p.learned.warp(np.asarray(surface.runs.y)) - p.centre) / p.scale
-        self.moved = outputs + p.mean(p.u, None) - p.mean(p.u, p.t)
         self._sign = p.sign if p.learned.warp.logarithmic else 1
         self._below, self._above = map(self._standard, limits)
-        self._least_inflation = float(p.inflation)
+        errors, stds = self._left_out()
+        self._outrun, self._least_inflation = (errors / stds) ** 2, float(p.inflation)
+        outputs = (p.learned.warp(np.asarray(surface.runs.y)) - p.centre) / p.scale
+        moved = outputs + p.mean(p.u, None) - p.mean(p.u, p.t)
+        self.margins, self.jumps = self._margin(moved), np.zeros(len(moved), bool)
+        self.errors = np.copysign(errors, self.margins - self._margin(moved - errors))
 
     def _standard(self, limit: float) -> float:
         p = self.posterior
@@ -80,11 +89,11 @@ class Event:
             stds[rows] = np.linalg.norm(root, axis=1)
         return errors, stds
 
-    def margin(self, v: np.ndarray) -> np.ndarray:
-        """How far a standardised value is from failing; negative if it fails."""
-        return np.minimum(
+    def _margin(self, v: np.ndarray) -> np.ndarray:
+        margin = np.minimum(
             self._sign * (v - self._below), self._sign * (self._above - v)
         )
+        return np.clip(margin, -_FURTHEST, _FURTHEST)
 
     def coded(self, z: Scores) -> Float[np.ndarray, "k d"]:
         """Scores as the process takes them."""
@@ -93,13 +102,42 @@ class Event:
 
     def predict(self, z: Scores, h: np.ndarray | None = None) -> Prediction:
         """The prediction for the continuum, or on the mesh h of each point."""
+        return self._on_surface(self.coded(z), self._scaled(h))
+
+    def covariance(self, a: Prediction, b: Prediction) -> Float[np.ndarray, "_ _"]:
+        """The covariance between the errors of two predictions."""
+        scale = self.posterior.student_factor**2 * a.inflation[:, None] * b.inflation
+        return (
+            scale * self.posterior.surface_covariance(a.at, b.at)
+            + a.loadings @ b.loadings.T
+        )
+
+    def drawn_margins(
+        self, z: Scores, h: np.ndarray | None, rng: np.random.Generator
+    ) -> Float[np.ndarray, "k draws"]:
+        """Margins at h = 0 on many surfaces; with h, only as uncertain as on those meshes."""
+        found, p = self.predict(z, h), self.posterior
+        drawn = departures(p, found.at, found.inflation, rng)
+        return self._margin(p.mean(found.at.u, None)[:, None] + drawn)
+
+    def _scaled(self, h: np.ndarray | None) -> np.ndarray | None:
+        return (
+            None
+            if h is None or self.posterior.t is None
+            else h / self.surface.mesh_scale
+        )
+
+    def _on_surface(self, u: np.ndarray, t: np.ndarray | None) -> Prediction:
         p = self.posterior
-        t = None if h is None or p.t is None else h / self.surface.mesh_scale
-        at = p.project(self.coded(z), t)
-        inflation = self._inflation(at.u)
+        at, inflation = p.project(u, t), self._inflation(u)
         variance = (inflation * p.student_factor) ** 2 * p.surface_variance(at)
         return Prediction(
-            at, p.projected_mean(at), inflation, np.sqrt(variance + p.mesh_variance(at))
+            at,
+            self._margin(p.projected_mean(at)),
+            np.sqrt(variance + p.mesh_variance(at)),
+            inflation,
+            at.slope @ p.mesh_root,
+            inflation**2 * p.noise(u, t),
         )
 
     def _inflation(self, u: np.ndarray) -> np.ndarray:
@@ -111,5 +149,5 @@ class Event:
         lengths = np.exp(p.learned.hyper.lengths)
         squares = Distances.of(u / lengths, p.u / lengths).between + 1e-12
         weights = (1 / squares) ** _LOCALITY
-        local = weights @ (self.errors / self.error_stds) ** 2 / weights.sum(axis=1)
+        local = weights @ self._outrun / weights.sum(axis=1)
         return np.maximum(np.sqrt(local), self._least_inflation)

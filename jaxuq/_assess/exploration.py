@@ -70,9 +70,7 @@ def unexplored(band: Band, rng: np.random.Generator) -> list[Doubt]:
     probes *= reach / np.maximum(
         np.linalg.norm(probes, axis=1, keepdims=True) / longest, 1
     )
-    seen = planes.seen_by(
-        probes, event.margin(event.predict(probes).mean) / hidden.slope
-    )
+    seen = planes.seen_by(probes, event.predict(probes).margin / hidden.slope)
     best: list[int] = []
     while (
         len(seen) * hidden.chance > _TOLERATED

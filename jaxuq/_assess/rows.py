@@ -70,7 +70,7 @@ def allow_for_count(band: Band) -> Widened:
     z, first = np.unique(event.z, axis=0, return_index=True)
     if not _is_sample(z):
         return Widened(band, [])
-    n, failures = len(z), int((event.margin(event.moved[first]) < 0).sum())
+    n, failures = len(z), int((event.margins[first] < 0).sum())
     lower = betaincinv(failures, n - failures + 1, _COUNT_LEVEL / 2) if failures else 0
     upper = (
         1 - betaincinv(n - failures, failures + 1, _COUNT_LEVEL / 2)

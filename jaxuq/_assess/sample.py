@@ -109,7 +109,7 @@ def pick(weights: np.ndarray, count: int) -> np.ndarray:
 def sample_event(event: Event, size: int, rng: np.random.Generator) -> WeightedSample:
     """Sample about the design points of the central surface and of a pessimistic one."""
     d = event.space.dimension
-    side = 1 if event.margin(event.predict(np.zeros((1, d))).mean)[0] >= 0 else -1
+    side = 1 if event.predict(np.zeros((1, d))).margin[0] >= 0 else -1
     ends, shares, reached = _design_points(event, side, rng)
     centres = np.vstack([np.zeros((len(_CENTRED), d)), ends])
     shares = np.r_[list(_CENTRED.values()), shares * (1 - sum(_CENTRED.values()))]
@@ -122,7 +122,7 @@ def sample_event(event: Event, size: int, rng: np.random.Generator) -> WeightedS
     apart = (squares - 2 * z @ centres.T + (centres**2).sum(axis=1)) / stds**2
     weights = 1 / (size * np.exp((squares - apart) / 2) @ (shares / stds**d))
     found = event.predict(z)
-    margin = event.margin(found.mean)
+    margin = found.margin
     hit = weights * (side * margin < 0)
     # Consecutive blocks of a Sobol sequence are each even, and overstate the error a little.
     error = hit.reshape(REPLICATES, -1).sum(axis=1).std(ddof=1) * REPLICATES**0.5
@@ -144,7 +144,7 @@ def _design_points(
 
     def margins(z: Scores, pessimism: np.ndarray) -> np.ndarray:
         found = event.predict(z)
-        return side * event.margin(found.mean) - pessimism * found.std
+        return side * found.margin - pessimism * found.std
 
     widths = np.linspace(1, _WIDEST_PILOT, _PILOT)[:, None]
     pilot = np.vstack([widths * sobol_scores(_PILOT, d, rng), event.z])

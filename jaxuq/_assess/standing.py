@@ -51,6 +51,7 @@ class Standing(NamedTuple):
         point: The same number for runs at the same inputs.
         boundary: Which points of the sample lie on the boundary.
         refined_once: Whether all points but one were run on the same mesh alone.
+        at_jump: Whether the boundary lies at a jump, which always counts as rough.
         radii: Each run's distance from the origin.
     """
 
@@ -62,11 +63,12 @@ class Standing(NamedTuple):
     point: np.ndarray
     boundary: Bool[np.ndarray, " k"]
     refined_once: bool
+    at_jump: bool
     radii: Float[np.ndarray, " n"]
 
     @classmethod
     def of(cls, event: Event, sample: WeightedSample) -> "Standing":
-        p, margins = event.posterior, event.margin(event.moved)
+        p, margins = event.posterior, event.margins
         offsets, apart = sample.offsets(margins), np.abs(sample.offsets(sample.margin))
         boundary = apart <= max(_ON_BOUNDARY, apart.min())
         radii = np.linalg.norm(sample.z[boundary], axis=1)
@@ -77,7 +79,7 @@ class Standing(NamedTuple):
             np.linalg.norm(event.z, axis=1) <= likely + _LIKELY
         )
         excess = np.maximum(np.abs(event.errors) - 2 * np.sqrt(p.noise(p.u, p.t)), 0)
-        foreseen = event.margin(event.moved - np.sign(event.errors) * excess)
+        foreseen = margins - np.sign(event.errors) * excess
         surprises = np.abs(sample.offsets(foreseen) - offsets)
         point = np.unique(event.z, axis=0, return_inverse=True)[1]
         once = False
@@ -93,6 +95,7 @@ class Standing(NamedTuple):
             point,
             boundary,
             once,
+            bool((event.jumps & near).any()),
             np.linalg.norm(event.z, axis=1),
         )
 
@@ -109,7 +112,9 @@ class Standing(NamedTuple):
     def roughness(self) -> float:
         """The worst surprise among the runs that bear on the boundary, or 0 if none was."""
         relevant = np.abs(self.offsets) <= np.abs(self.offsets).min() + _RELEVANT
-        return self.surprises[relevant & ~self.predicted].max(initial=0)
+        return self.surprises[relevant & ~self.predicted].max(
+            initial=_PREDICTED * self.at_jump
+        )
 
     def by_roughness(self, sample: WeightedSample) -> tuple[float, float]:
         """The least interval for a rough surface, until runs near the boundary can fix it."""
@@ -184,7 +189,7 @@ def by_observed_order(event: Event, sample: WeightedSample) -> float:
     point = min(sample.design_points, key=np.linalg.norm)
     limit, fine, middle, coarse = event.predict(
         np.tile(point, (4, 1)), np.r_[0, sizes]
-    ).mean
+    ).margin
     if (middle - fine) * (coarse - middle) <= 0:
         return sample.value
     powers = (sizes / sizes[0]) ** _ORDERS[:, None]
@@ -193,4 +198,4 @@ def by_observed_order(event: Event, sample: WeightedSample) -> float:
     own = fine - _SAFETY * (middle - fine) / (growth - 1)
     if abs(own - fine) <= abs(limit - fine):
         return sample.value
-    return ndtr(-sample.beta(event.margin(limit) - event.margin(np.array([own])))[0])
+    return ndtr(-sample.beta(np.array([limit - own]))[0])

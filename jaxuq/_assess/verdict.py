@@ -43,7 +43,7 @@ def typical_failure(band: Band) -> Float[np.ndarray, " d"]:
 
 def _diverges(band: Band, point: np.ndarray, sizes: np.ndarray) -> bool:
     """Whether the three finest meshes fail to converge at a point."""
-    values = band.best.event.predict(np.tile(point, (3, 1)), sizes[:3]).mean
+    values = band.best.event.predict(np.tile(point, (3, 1)), sizes[:3]).margin
     steps = np.diff(values) / np.diff(np.log(sizes[:3]))
     slowest = (sizes[2] / sizes[0]) ** (_SLOWEST_ORDER / 2)
     return bool(slowest * abs(steps[0]) >= abs(steps[1]))

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._assess.band import Band, Sampled
 from .._assess.sample import pick
 from .._assess.space import Scores, sobol_scores
-from .._surrogates.process.posterior import Projection
 
 # All of these are tuned on the development families of the calibration benchmark.
 _NEAR, _ANYWHERE = 128, 16
@@ -35,24 +35,19 @@ class _Forecast:
     """One rival's covariance between candidates and the boundary, as runs are imagined."""
 
     def __init__(self, rival: Sampled, z: Scores, h: np.ndarray | None) -> None:
-        event, self.posterior = rival.event, rival.event.posterior
-        self.weights = _sensitivity(rival)
-        self.candidates, targets = event.predict(z, h), event.predict(rival.strata.z)
+        self.event, self.weights = rival.event, _sensitivity(rival)
+        self.candidates, targets = (
+            self.event.predict(z, h),
+            self.event.predict(rival.strata.z),
+        )
         # Each rival's gains count by the share of its own variance that they remove.
         self.weights *= rival.weight**0.5 / (self.weights @ targets.std)
-        self.cross = self._covariance(targets.at, targets.inflation)
-        at = self.candidates.at
-        self.variance = self.candidates.std**2
-        self.noise = (
-            self.posterior.noise(at.u, at.t) * self.candidates.inflation**2 + _ROUNDING
+        self.cross = self.event.covariance(targets, self.candidates)
+        self.variance, self.noise = (
+            self.candidates.std**2,
+            self.candidates.noise + _ROUNDING,
         )
         self.updates: list[np.ndarray] = []
-
-    def _covariance(self, at: Projection, inflation: np.ndarray) -> np.ndarray:
-        p, own = self.posterior, self.candidates
-        scale = p.student_factor**2 * inflation[:, None] * own.inflation
-        mesh = (at.slope @ p.mesh_root) @ (own.at.slope @ p.mesh_root).T
-        return scale * p.surface_covariance(at, own.at) + mesh
 
     def gains(self) -> np.ndarray:
         local = _LOCAL * self.weights.sum() * self.weights @ self.cross**2
@@ -60,8 +55,8 @@ class _Forecast:
 
     def imagine(self, row: int) -> None:
         """Update the covariances as if a candidate had been run."""
-        at = Projection._make(a if a is None else a[[row]] for a in self.candidates.at)
-        among = self._covariance(at, self.candidates.inflation[[row]])[0]
+        run = jax.tree.map(lambda each: each[[row]], self.candidates)
+        among = self.event.covariance(run, self.candidates)[0]
         among -= sum(update[row] * update for update in self.updates)
         spread = np.sqrt(self.variance[row] + self.noise[row])
         self.updates.append(among / spread)
@@ -85,9 +80,7 @@ def narrowing_runs(
     ]
     near = pool[np.unique(pick(np.concatenate(doubt) + 0.2 / len(pool), _NEAR))]
     # A point that is run again on another mesh shows the mesh error alone.
-    repeats = np.unique(
-        event.z[np.argsort(np.abs(event.margin(event.moved)))[:_ANYWHERE]], axis=0
-    )
+    repeats = np.unique(event.z[np.argsort(np.abs(event.margins))[:_ANYWHERE]], axis=0)
     points = np.vstack([near, sobol_scores(_ANYWHERE, pool.shape[1], rng), repeats])
     z, mesh = (
         np.tile(points, (len(sizes), 1)),

@@ -21,7 +21,8 @@ from ..saved import SavedFit
 from ..surrogate import FitMethod
 from .kernel import SCALARS, Hyperparameters
 from .posterior import Learned, Posterior
-from .scales import InputScale, Warp
+from .regimes import Regimes, classify, sort_runs
+from .scales import InputScale, Warp, standardise
 from .stored import FILE_VERSION, read_arrays
 from .surface import ProcessSurface, coded_inputs
 from .training import View, train
@@ -30,6 +31,13 @@ MOST_RUNS = 2000
 MOST_INPUTS = 50
 # Below this many runs, BLAS spends longer waking its threads than they save.
 _MOST_SERIAL_RUNS = 500
+
+
+class Frame(NamedTuple):
+    """How a process sees its inputs, if not as they are."""
+
+    scale: InputScale | None = None
+    regimes: Regimes | None = None
 
 
 class Candidate(NamedTuple):
@@ -83,13 +91,15 @@ class GaussianProcess(FitMethod):
                 hyper, warp = _learn(self, u, t, y)
             return Posterior.of(u, t, y, Learned(hyper, warp, np.zeros(d)), prior)
 
-        return _surface(self, runs, None, condition)
+        return _surface(self, runs, Frame(), condition)
 
     def restore(self, runs: Runs, saved: SavedFit) -> ProcessSurface:
         require_float64("Loading a GaussianProcess")
         require(len(runs) <= MOST_RUNS, f"it has more than {MOST_RUNS} runs.")
-        learned, scale = read_arrays(saved, runs.y[0].size, runs.x.shape[1])
-        return _surface(self, runs, scale, Posterior.of, learned)
+        learned, scale, regimes = read_arrays(
+            saved, len(runs), runs.x.shape[1], runs.y[0].size
+        )
+        return _surface(self, runs, Frame(scale, regimes), Posterior.of, learned)
 
 
 def _warps(method: GaussianProcess, y: np.ndarray) -> list[Warp]:
@@ -115,19 +125,34 @@ def fit_candidates(
 ) -> list[Candidate]:
     """Rival processes for one output, best first.
 
-    Each takes one of the input scales and one warp, has a ridge or none, and is within
+    Each takes one of the input scales and one warp, has one regime or two, has a ridge or none, and is within
     `most_loss` of the best that does likewise. The mesh error is weighed most
     carefully at the inputs `anchor`.
     """
     x, y, prior = np.asarray(runs.x), np.asarray(runs.y), hypotheses(method.order)
     t = np.asarray(runs.h) / np.asarray(runs.h).max() if has_meshes(runs) else None
-    views, scale_of = [], []
+    order = method.order or PRIOR.order
+    views: list[View] = []
+    frames: list[Frame] = []
     for scale in scales:
         u = coded_inputs(np.vstack([x, anchor]), x.min(0), x.max(0), scale)
+        u, coded = u[:-1], np.clip(u[-1], -1, 1)
         for warp in [*_warps(method, y), *more_warps]:
-            views.append(View(u[:-1], np.clip(u[-1], -1, 1), warp))
-            scale_of.append(scale)
-    optima = train(views, t, y, method.order or PRIOR.order)
+            views.append(View(u, coded, warp))
+            frames.append(Frame(scale))
+        for warp in _warps(method, y):
+            if (labels := sort_runs(u, t, standardise(warp(y))[0])) is not None:
+                regimes, loss = classify(u, t, labels, order)
+                views.append(
+                    View(
+                        np.c_[u, labels],
+                        regimes.labelled(coded[None], None)[0],
+                        warp,
+                        loss,
+                    )
+                )
+                frames.append(Frame(scale, regimes))
+    optima = train(views, t, y, order)
     found = []
     for loss, index, ridged, hyper in optima:
         if loss <= min(o.loss for o in optima if o.ridged == ridged) + most_loss:
@@ -135,7 +160,7 @@ def fit_candidates(
             condition = functools.partial(Posterior.of, learned=learned, prior=prior)
             found.append(
                 Candidate(
-                    loss, ridged, _surface(method, runs, scale_of[index], condition)
+                    loss, ridged, _surface(method, runs, frames[index], condition)
                 )
             )
     return found
@@ -144,13 +169,15 @@ def fit_candidates(
 def _surface(
     method: GaussianProcess,
     runs: Runs,
-    scale: InputScale | None,
+    frame: Frame,
     condition: Callable[..., Posterior],
     *more: Any,
 ) -> ProcessSurface:
     """Call `condition(u, t, y, *more)` for each output, which leads the axes of `more`."""
     lower, upper = constant((runs.x.min(0), runs.x.max(0)))
-    u, t = coded_inputs(runs.x, lower, upper, scale), None
+    u, t = coded_inputs(runs.x, lower, upper, frame.scale), None
+    if frame.regimes is not None:
+        u = np.c_[u, frame.regimes.labels]
     mesh_scale: Any = np.ones(())
     if runs.h is not None and has_meshes(runs):
         mesh_scale = np.ones(()) * constant(runs.h.max())
@@ -163,7 +190,7 @@ def _surface(
         ones = [jax.tree.map(lambda leaf, i=i: leaf[i], each) for i in rows]
         found = [condition(u, t, *one) for one in ones]
         posteriors = jax.tree.map(lambda *leaves: np.stack(leaves), *found)
-    return ProcessSurface(method, runs, lower, upper, mesh_scale, posteriors, scale)
+    return ProcessSurface(method, runs, lower, upper, mesh_scale, posteriors, *frame)
 
 
 def require_suitable(runs: Runs) -> None:

@@ -19,6 +19,7 @@ from ..surrogate import FitMethod, Surrogate
 from .kernel import Points, Sizes
 from .paths import Paths, random_paths
 from .posterior import Posterior
+from .regimes import Regimes
 from .scales import InputScale
 from .stored import stored_arrays
 
@@ -72,6 +73,7 @@ class ProcessSurface(Surrogate):
     mesh_scale: Float[Array, ""]
     posteriors: Posterior = eqx.field(repr=False)  # With a leading axis of outputs.
     input_scale: InputScale | None = eqx.field(repr=False, default=None)
+    regimes: Regimes | None = eqx.field(repr=False, default=None)
 
     def _each(self, function: Callable[[Posterior], Any]) -> Any:
         """Apply a function to each output's process, with the outputs last."""
@@ -92,9 +94,10 @@ class ProcessSurface(Surrogate):
             'jax.config.update("jax_enable_x64", True) and no dtype.',
         )
         t = None if h is None else jnp.atleast_1d(h / self.mesh_scale)
-        return coded_inputs(
-            jnp.atleast_2d(x), self.lower, self.upper, self.input_scale
-        ), t
+        u = coded_inputs(jnp.atleast_2d(x), self.lower, self.upper, self.input_scale)
+        if self.regimes is None:
+            return u, t
+        return self.regimes.labelled(u, None if self.posteriors.t is None else t), t
 
     def predict(self, x: Float[Array, " d"], h: Array | None) -> Float[Array, "*m"]:
         at = self.coded(x, h)
@@ -133,7 +136,7 @@ class ProcessSurface(Surrogate):
         return _diagnose(self)
 
     def arrays(self) -> dict[str, Array]:
-        return stored_arrays(self.posteriors.learned, self.input_scale)
+        return stored_arrays(self.posteriors.learned, self.input_scale, self.regimes)
 
 
 @eqx.filter_jit
@@ -146,7 +149,7 @@ def _diagnose(surface: ProcessSurface) -> ProcessDiagnostics:
             jnp.sqrt(jnp.mean(errors**2)),
             p.inflation,
             jnp.where(p.t is None, jnp.nan, p.learned.mesh_error.order),
-            jnp.exp(p.learned.hyper.lengths),
+            jnp.exp(p.learned.hyper.lengths[: len(surface.lower)]),
             jnp.sqrt(p.noise(p.u, p.t).min()) * slope.mean(),
             p.learned.warp.logarithmic,
         )

@@ -63,6 +63,8 @@ class View(NamedTuple):
     u: Float[np.ndarray, "n d"]
     anchor: Float[np.ndarray, " d"]
     warp: Warp
+    # Minus the log probability of whatever the inputs have learnt from the outputs.
+    loss: float = 0.0
 
 
 class Optimum(NamedTuple):
@@ -87,6 +89,7 @@ class _Objective:
         self.offset = (
             np.log(scale * view.warp.stretch(y)).sum() + _WARP_HANDICAP * warped
         )
+        self.offset += view.loss
         table = np.repeat(np.array(_PRIOR, float), [1] * _AT.lengths + [d, d], axis=0)
         self.mean, self.std = table.T
         self.mean[_AT.order] = math.log(order)
