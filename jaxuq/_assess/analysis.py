@@ -1,14 +1,16 @@
 """Everything that `assess` and `suggest` learn from the runs, found once for both."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool
 
 from .._convergence.extrapolate import as_order
-from .._errors import as_confidence, is_traced, require, require_float64
+from .._errors import as_confidence, as_real, is_traced, require, require_float64
 from .._inputs.inputs import Inputs, require_inputs, require_order
 from .._reliability.failure import thresholds
 from .._runs.runs import Runs, require_usable
@@ -22,7 +24,7 @@ from .event import Limits
 from .exploration import between_levels, unexplored
 from .markers import find_markers
 from .rivals import Rival, fit_rivals
-from .rows import allow_for_count, allow_for_markers
+from .rows import allow_for_count, allow_for_markers, misplaced
 from .space import Space
 
 # Derived: a higher level would rest on fewer than three draws in each tail.
@@ -38,6 +40,8 @@ class Question(NamedTuple):
     order: float | None
     confidence: float
     key: Array
+    # The outputs that stand for a failed solve, or None to look for them.
+    failed_values: tuple[float, ...] | None
 
     @classmethod
     def checked(
@@ -49,6 +53,7 @@ class Question(NamedTuple):
         order: float | None,
         confidence: float,
         key: Array,
+        failed_values: Sequence[float] | None = None,
     ) -> "Question":
         """Check the arguments of the public function with this name."""
         require_float64(name)
@@ -69,7 +74,18 @@ class Question(NamedTuple):
             -np.inf if low is None else float(low),
             np.inf if high is None else float(high),
         )
-        return cls(inputs, Space.of(inputs), limits, as_order(order), confidence, key)
+        markers = None
+        if failed_values is not None:
+            markers = tuple(np.ravel(as_real(failed_values, "failed_values")).tolist())
+        return cls(
+            inputs, Space.of(inputs), limits, as_order(order), confidence, key, markers
+        )
+
+    def marked(self, runs: Runs) -> Bool[np.ndarray, " n"]:
+        """The runs whose output stands for a failed solve."""
+        if self.failed_values is None:
+            return find_markers(np.asarray(runs.x), np.asarray(runs.y))
+        return np.isin(runs.y, self.failed_values)
 
     def generator(self, purpose: int) -> np.random.Generator:
         """Random numbers on the host, which depend only on the key and the purpose."""
@@ -122,13 +138,12 @@ def analyse(
     question: Question, runs: Runs, rivals: tuple[Rival, ...] | None = None
 ) -> Analysis:
     """Fit the runs, unless `rivals` are fitted to them already, and test the answer."""
-    _, space, limits, order, confidence, _ = question
+    _, space, limits, order, confidence, *_ = question
     x, y, rng = np.asarray(runs.x), np.asarray(runs.y), question.generator(0)
-    marked = find_markers(x, y)
+    marked = question.marked(runs)
     with serial_blas(len(runs)):
         if rivals is None:
-            solved = runs.select(~marked)
-            _require_enough(solved, y[marked])
+            solved = _solved(runs, marked)
             rivals = fit_rivals(solved, space, limits, order)
         require(
             all(np.isfinite(rival.surface.posteriors.white).all() for rival in rivals),
@@ -146,12 +161,16 @@ def analyse(
         band, faults = allow_for_markers(band, x, y, marked, rng)
         if not faults:
             band, faults = allow_for_count(band)
-    return Analysis(question, runs, rivals, band, faults, doubts)
+    return Analysis(question, runs, rivals, band, misplaced(space, x) + faults, doubts)
 
 
-def _require_enough(solved: Runs, markers: np.ndarray) -> None:
+def _solved(runs: Runs, marked: np.ndarray) -> Runs:
+    """The runs that are not marked, if they can be fitted."""
+    markers = np.asarray(runs.y)[marked]
     try:
-        require_suitable(solved)
+        require(not marked.all(), "No run is left.")
+        require_suitable(solved := runs.select(~marked))
+        return solved
     except ValueError as error:
         if not len(markers):
             raise

@@ -1,5 +1,7 @@
 """The answer from runs that are already made."""
 
+from collections.abc import Sequence
+
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -18,6 +20,7 @@ def assess(
     order: float | None = None,
     confidence: float = 0.95,
     key: Array,
+    failed_values: Sequence[float] | None = None,
 ) -> Assessment:
     """The failure probability of the continuum, with an interval that includes the mesh.
 
@@ -34,6 +37,10 @@ def assess(
             far as the runs confirm it.
         confidence: The level of the interval, at most 0.995.
         key: A JAX random key.
+        failed_values: The outputs that the solver gives when it has no answer. By default
+            they are looked for; `()` takes every output at face value.
     """
-    question = Question.checked("assess", inputs, below, above, order, confidence, key)
+    question = Question.checked(
+        "assess", inputs, below, above, order, confidence, key, failed_values
+    )
     return assessment(analyse(question, checked_runs("assess", runs, inputs)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtrit
 
 from .draws import DRAWS
 from .event import Event, Limits
@@ -16,13 +16,18 @@ from .sample import REPLICATES, WeightedSample, sample_event
 from .space import Space
 from .standing import Standing, by_observed_order
 
-# The points for a surface that has all the weight. They keep the sampling error near 1%.
+# The points for the leading surface. They keep the sampling error near 1%.
 _POINTS = 2**13
 # So many times as many, to bound a probability that no point has seen.
 _MORE_POINTS = 8
 # Beyond this many runs, the points are halved each time that the runs double.
 _MANY_RUNS = 600
+# The other rivals get half as many, or a quarter if they have less weight than this.
+_MINOR = 0.2
 _STRATA = 320
+# The draws of a rough surface are too sure of themselves by this factor, on the scale of
+# the reliability index. Tuned on the development families.
+_ROUGH_STRETCH = 1.15
 # The mesh matters if it causes more than this share of the interval. Chosen by judgement.
 MESH_MATTERS = 0.25
 
@@ -65,6 +70,18 @@ def span(lower: float, upper: float) -> float:
     return upper / lower if lower > 0 else np.inf
 
 
+class _Draws(NamedTuple):
+    """Failure probabilities, each with its posterior weight."""
+
+    values: Float[np.ndarray, " draws"]
+    weights: Float[np.ndarray, " draws"]
+
+    def quantile(self, levels: np.ndarray | float) -> np.ndarray:
+        return np.quantile(
+            self.values, levels, weights=self.weights, method="inverted_cdf"
+        )
+
+
 def find_band(
     rivals: Sequence[Rival],
     space: Space,
@@ -78,48 +95,35 @@ def find_band(
         _sampled(rival, space, limits, rival is rivals[0], rng) for rival in rivals
     ]
     _, event, sample, strata = sampled[0]
-    surfaces = np.array(
-        [_drawn_probabilities(s.event, s.strata, None, rng) for s in sampled]
-    )
+    surfaces = [_drawn_probabilities(s.event, s.strata, None, rng) for s in sampled]
     noise = stdtrit(REPLICATES - 1, (rng.permutation(DRAWS) + 0.5) / DRAWS)
-    draws = np.array(
-        [
-            _with_error(row, s.sample, noise)
-            for row, s in zip(surfaces, sampled, strict=True)
-        ]
-    ).ravel()
-    weights = np.repeat([rival.weight / DRAWS for rival in rivals], DRAWS)
-    central = np.array([each.sample.value for each in sampled])
-    value = central[0] + DRAWS * weights[::DRAWS] @ (central - central[0])
-    # A central surface may just miss a limit that many of its draws reach.
-    mean = weights @ draws
-    value = np.clip(value, mean / 2, (1 + mean) / 2)
-    lower, upper = _quantile(draws, weights, levels)
-    lower, upper = min(lower, value), max(upper, value)
-    if sample.rarer == 0:
-        unseen = -np.log(levels[0]) * sample.resolution
-        lower, upper = min(lower, 1 - unseen), max(upper, unseen)
 
-    standing = Standing.of(event, sample)
-    least, most = standing.least_interval(sample)
-    observed = by_observed_order(event, sample)
-    lower, upper = min(lower, least, observed), max(upper, most, observed)
+    def pooled(rows: Sequence[np.ndarray | float]) -> _Draws:
+        pairs = zip(rows, sampled, strict=True)
+        values = [_with_error(row, each.sample, noise) for row, each in pairs]
+        return _Draws(
+            np.concatenate(values),
+            np.repeat([s.weight / DRAWS for s in sampled], DRAWS),
+        )
+
+    draws = pooled(surfaces)
+    value = _value(sampled, draws)
+    standing, observed = Standing.of(event, sample), by_observed_order(event, sample)
+    lower, upper = _widened(value, draws.quantile(levels), sample, standing, levels[0])
+    seen = min(lower, observed), max(upper, observed)
     hidden = hidden_modes(space.root, event.z, event.margins, sample)
-    others = (
-        rng.choice(draws, len(hidden.added), p=weights / weights.sum()) + hidden.added
+    lower, upper = (
+        seen[0],
+        min(
+            max(seen[1], float(_with_hidden(draws, hidden, rng).quantile(levels[1]))), 1
+        ),
     )
-    chances = np.full(len(others), hidden.chance)
-    widest = _quantile(
-        np.r_[draws, others], np.r_[weights * (1 - chances.sum()), chances], levels[1]
-    )
-    seen, upper = (lower, upper), min(max(upper, float(widest)), 1)
 
     def squared_width(ends: Sequence[float] | np.ndarray) -> float:
         # Widths add in squares on the scale of the reliability index.
         least = 1e-4 * min(seen[1], 1 - seen[0]) + 1e-300
         return np.ptp(ndtri(np.clip(ends, least, 1 - max(least, 1e-15)))) ** 2
 
-    # What the observed order adds to the interval is the mesh's too.
     mesh = 0.0
     if event.posterior.t is not None:
         # The finest mesh has no extrapolation in it, so its spread is the surrogate's own.
@@ -129,14 +133,57 @@ def find_band(
         both, own = (
             squared_width(np.quantile(each, levels)) for each in (surfaces[0], finest)
         )
-        mesh = max(both - own, squared_width([value, observed]), 0)
-    sampling = squared_width(
-        np.quantile(_with_error(sample.value, sample, noise), levels)
+        mesh = max(both - own, squared_width([value, observed]))
+    # The rivals' own values also differ by their sampling errors, which doubles its share.
+    sampling = squared_width(pooled([value] * len(sampled)).quantile(levels)) * min(
+        len(sampled), 2
     )
     surrogate = max(squared_width([lower, upper]) - mesh - sampling, 0)
     parts = np.array([mesh, surrogate, sampling + 1e-30])
     return Band(
         value, lower, upper, seen, parts / parts.sum(), sampled, standing, hidden
+    )
+
+
+def _value(sampled: list[Sampled], draws: _Draws) -> float:
+    """The rivals' mean. But a central surface may just miss a limit that many draws reach."""
+    first = sampled[0].sample.value
+    value = first + sum(each.weight * (each.sample.value - first) for each in sampled)
+    mean = np.average(draws.values, weights=draws.weights)
+    return np.clip(value, mean / 2, (1 + mean) / 2)
+
+
+def _widened(
+    value: float,
+    ends: np.ndarray,
+    sample: WeightedSample,
+    standing: Standing,
+    tail: float,
+) -> tuple[float, float]:
+    """The draws' interval, widened for what the sample and the runs leave open."""
+    lower, upper = min(ends[0], value), max(ends[1], value)
+    if sample.rarer == 0:
+        unseen = -np.log(tail) * sample.resolution
+        lower, upper = min(lower, 1 - unseen), max(upper, unseen)
+    if standing.roughness and 0 < lower <= upper < 1:
+        lower, upper = ndtr(
+            ndtri(value) + _ROUGH_STRETCH * (ndtri([lower, upper]) - ndtri(value))
+        )
+    least, most = standing.least_interval(sample)
+    return min(lower, least), max(upper, most)
+
+
+def _with_hidden(
+    draws: _Draws, hidden: HiddenModes, rng: np.random.Generator
+) -> _Draws:
+    """The same draws, and one more for each unseen way to fail."""
+    chances = np.full(len(hidden.added), hidden.chance)
+    others = rng.choice(
+        draws.values, len(chances), p=draws.weights / draws.weights.sum()
+    )
+    return _Draws(
+        np.r_[draws.values, others + hidden.added],
+        np.r_[draws.weights * (1 - chances.sum()), chances],
     )
 
 
@@ -146,7 +193,11 @@ def _sampled(
     event = (Event if rival.surface.regimes is None else JumpEvent)(
         rival.surface, space, limits
     )
-    size = _POINTS >> (0 if leading else 2) >> (len(event.z) // _MANY_RUNS).bit_length()
+    size = (
+        _POINTS
+        >> (0 if leading else 1 if rival.weight > _MINOR else 2)
+        >> (len(event.z) // _MANY_RUNS).bit_length()
+    )
     sample = sample_event(event, size, rng)
     if leading and sample.rarer == 0:
         sample = sample_event(event, _MORE_POINTS * size, rng)
@@ -171,9 +222,3 @@ def _with_error(
     """Probabilities, each moved by a draw of the sample's relative error."""
     factors = np.exp(noise * sample.std_error / max(sample.rarer, 1e-300))
     return sample.failing(sample.failing(probabilities) * factors)
-
-
-def _quantile(
-    values: np.ndarray, weights: np.ndarray, levels: np.ndarray | float
-) -> np.ndarray:
-    return np.quantile(values, levels, weights=weights, method="inverted_cdf")

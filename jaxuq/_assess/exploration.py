@@ -15,7 +15,7 @@ _WIDEST_GAP = 0.35
 # of such a mode must be below the second figure.
 _MATTERS, _TOLERATED = 0.5, 0.006
 # Exploration aims at no smaller probability than this, which is a normal score of 5.7.
-_LEAST_EXPLORED = 1e-8
+LEAST_EXPLORED = 1e-8
 _PROBES, _MOST_PROBES = 512, 40
 
 
@@ -51,11 +51,13 @@ def between_levels(band: Band, rng: np.random.Generator) -> list[Doubt]:
     ]
 
 
-def unexplored(band: Band, rng: np.random.Generator) -> list[Doubt]:
+def unexplored(
+    band: Band, rng: np.random.Generator, matters: float = _MATTERS
+) -> list[Doubt]:
     """The runs must reach far enough, in every direction, to meet a second failure mode."""
     event, hidden = band.best.event, band.hidden
-    rarer = max(min(band.value, 1 - band.value), _LEAST_EXPLORED)
-    planes = hidden.planes.select(hidden.added > _MATTERS * rarer)
+    rarer = max(min(band.value, 1 - band.value), LEAST_EXPLORED)
+    planes = hidden.planes.select(hidden.added > matters * rarer)
     if len(planes.distances) * hidden.chance <= _TOLERATED:
         return []
     # A probe reaches the furthest plane that matters, along up to four directions at once.

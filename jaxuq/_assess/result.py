@@ -84,6 +84,9 @@ class Assessment(eqx.Module):
     key: Array = eqx.field(repr=False)
     runs: Runs = eqx.field(repr=False, default=None)
     confirmed: bool = eqx.field(static=True, default=False)
+    _failed_values: tuple[float, ...] | None = eqx.field(
+        static=True, repr=False, default=None
+    )
     _rivals: tuple[Rival, ...] = eqx.field(repr=False, default=())
 
     def curve(self, thresholds: ArrayLike | None = None) -> Curve:
@@ -110,6 +113,7 @@ class Assessment(eqx.Module):
             None,
             self.confidence,
             self.key,
+            self._failed_values,
         )
         rows, runs, moved = [], self.runs.finite(), "below" if lower_limit else "above"
         for value in values:
@@ -160,5 +164,6 @@ def assessment(analysis: Analysis) -> Assessment:
         key=question.key,
         runs=analysis.runs,
         confirmed=confirmed,
+        _failed_values=question.failed_values,
         _rivals=analysis.rivals,
     )

@@ -10,7 +10,7 @@ from .._errors import listing
 from .._surrogates.process.kernel import Distances
 from .band import Band
 from .doubt import Doubt
-from .space import sobol_scores
+from .space import Space, sobol_scores
 
 # Chosen by judgement. A count contradicts the answer only at this level, since the answer
 # is checked at every step of a growing study.
@@ -19,6 +19,8 @@ _COUNT_LEVEL = 1e-3
 # distribution has a smaller p-value than this.
 _LEAST_SAMPLE, _SAMPLE_LEVEL = 30, 0.02
 _POINTS = 2**12
+# No study keeps every run beyond this normal score on purpose.
+_UNLIKELY = 6.0
 
 
 class Widened(NamedTuple):
@@ -58,10 +60,22 @@ def allow_for_markers(
     doubt = Doubt(
         f"{marked.sum()} of {len(y)} runs gave {values}, which looks like a marker for a "
         "solve that failed",
-        f"The value counts those as failures, and the interval spans both readings. Mend or "
-        f"remove runs {listing(np.flatnonzero(marked))} (counting from 0).",
+        "The value counts those as failures, and the interval spans both readings. Make "
+        "those runs again, or remove them. If the value is a real output, pass "
+        "failed_values=() in Python.",
     )
     return Widened(band, [doubt])
+
+
+def misplaced(space: Space, x: Float[np.ndarray, "n d"]) -> list[Doubt]:
+    """A doubt if no run has a likely value of some input, as when its units are others."""
+    scores = space.marginal_scores(x)
+    far = (scores.min(axis=0) > _UNLIKELY) | (scores.max(axis=0) < -_UNLIKELY)
+    if not far.any():
+        return []
+    names = listing(name for name, away in zip(space.names, far, strict=True) if away)
+    reason = f"every run lies far out in the distribution of {names}"
+    return [Doubt(reason, "Check that the runs and the inputs have the same units.")]
 
 
 def allow_for_count(band: Band) -> Widened:

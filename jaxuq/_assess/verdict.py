@@ -11,6 +11,7 @@ from .._runs.meshes import distinct_meshes
 from .analysis import Analysis
 from .band import MESH_MATTERS, Band, span
 from .doubt import Doubt
+from .exploration import LEAST_EXPLORED
 from .sample import pick
 
 # These three are chosen by judgement. An interval whose ends are within this factor is
@@ -25,6 +26,12 @@ _FAR_OUTSIDE = 1.5
 # Below this upper bound, finding no failure is a statement rather than a lack of runs.
 _NOTHING_FOUND = 1e-3
 _MORE_RUNS = "Add runs near the failure boundary; suggest can choose them."
+_BOUND_ONLY = (
+    "Rely on the upper bound only, once you have checked the limit's side and units."
+)
+# A run is named if its error when left out is this many standard deviations of the outputs,
+# and this many times the upper quartile of the others'. Chosen by judgement.
+_OUTLIER, _OUTLIER_RATIO = 1.5, 3.0
 
 
 class Verdict(NamedTuple):
@@ -104,19 +111,27 @@ def _judge_surface(band: Band, point: np.ndarray, excused: bool) -> list[Doubt]:
             )
         ]
     if band.value == 0 and band.seen[1] < _NOTHING_FOUND:
-        return [
-            Doubt(
-                "no failure was found on the surface",
-                "Check the threshold's side and units.",
-            )
-        ]
+        return [Doubt("no failure was found on the surface", _BOUND_ONLY)]
+    remedy = _BOUND_ONLY if band.upper < LEAST_EXPLORED else _MORE_RUNS
     if np.abs(band.best.event.coded(point[None])).max() > _FAR_OUTSIDE:
-        return [Doubt("failure lies well outside the range of the runs", _MORE_RUNS)]
+        return [Doubt("failure lies well outside the range of the runs", remedy)]
     if span(*band.seen) > NARROW and not excused:
-        return [
-            Doubt("the runs say too little about the surface near failure", _MORE_RUNS)
-        ]
+        return [Doubt("the runs say too little about the surface near failure", remedy)]
     return []
+
+
+def _outlier(band: Band) -> list[str]:
+    """A note on a run that the others contradict, since it may be a failed solve."""
+    event, standing = band.best.event, band.standing
+    errors = np.abs(event.errors)
+    worst = np.argmax(errors)
+    others = errors[standing.point != standing.point[worst]]
+    if errors[worst] < max(_OUTLIER, _OUTLIER_RATIO * np.quantile(others, 0.75)):
+        return []
+    return [
+        f"The run at {event.space.describe(event.z[worst])} gave "
+        f"{event.surface.runs.y[worst]:.4g}, far from what the others predict; check it."
+    ]
 
 
 def _extent(lower: float, upper: float) -> str:
@@ -140,7 +155,8 @@ def verdict(analysis: Analysis) -> Verdict:
     point, extent = typical_failure(band), _extent(band.lower, band.upper)
     meshes, width = judge_meshes(band, point), span(band.lower, band.upper)
     doubts = [*analysis.faults, *meshes.doubts]
-    doubts += _judge_surface(band, point, bool(doubts))
+    if not analysis.faults:
+        doubts += _judge_surface(band, point, bool(doubts))
     if width > NARROW and not (doubts or untested):
         doubts.append(Doubt("the runs say too little about the surface", _MORE_RUNS))
     missing, runs = _sentences(untested)
@@ -148,6 +164,7 @@ def verdict(analysis: Analysis) -> Verdict:
         reasons, remedies = _sentences(doubts)
         link = "although" if width <= NARROW else "and"
         words = [f"Do not rely on this value: {reasons}, {link} {extent}.", *remedies]
+        words += _outlier(band)
         if untested and not analysis.faults:
             words += [f"Also, {missing}.", *runs]
     elif untested:
@@ -179,7 +196,7 @@ def despite_failures(text: str, failed: Sequence[int], total: int, noun: str) ->
         text = "From the other runs alone, " + text.partition(": ")[2]
     return (
         f"Do not rely on this value yet: {len(failed)} of {total} runs failed and are left "
-        f"out ({noun} {listing(failed)}). A solver may crash because the part is near "
-        "failure, and then this probability is too low. "
-        + text.replace(" No more runs are needed.", "")
+        f"out ({noun}{'s' * (len(failed) > 1)} {listing(failed)}). A solver may crash because "
+        "the part is near failure, and then this probability is too low. Mend the cause and "
+        "try again. " + text.replace(" No more runs are needed.", "")
     )

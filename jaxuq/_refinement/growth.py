@@ -26,14 +26,21 @@ MOST_FAILED = 1 / 3
 # batches, in which the interval has narrowed by less than this factor. Tuned on the
 # development families of the calibration benchmark.
 _MESH_DECIDES, _PATIENCE, _PROGRESS = 0.7, 6, 1.03
+_SAMPLING_DECIDES = 0.6
 
 
 class Stop(enum.Enum):
     """Why a study ended, in words for its user."""
 
     REACHED = "The answer is confirmed."
-    BUDGET = "Stopped at the budget of runs."
-    FAILED_RUN = "Stopped adding runs, since one failed and would be suggested again."
+    BUDGET = "Stopped short of the target, at the budget of runs."
+    SAMPLING = (
+        "Stopped short of the target, since sampling error is most of what is left."
+    )
+    FAILED_RUN = (
+        "Stopped adding runs, since one failed and would be suggested again. If its mesh "
+        "was too fine to run, leave that out of extra_sizes."
+    )
     FAULTY_ROWS = "Stopped adding runs, since more would not mend those that there are."
     COARSE_MESHES = (
         "Stopped adding runs, since the answer needs a finer mesh than any on offer."
@@ -91,7 +98,10 @@ def grow(
             return result, Stop.FAULTY_ROWS
         band = analysis.band
         spans = [*spans, span(*band.seen)] if band.shares[0] >= _MESH_DECIDES else []
-        if _needs_finer_mesh(analysis, goal, spans):
+        # A target of 1 asks for the whole budget to be spent.
+        if goal.target > 1 and result.confirmed and band.shares[2] >= _SAMPLING_DECIDES:
+            return result, Stop.SAMPLING
+        if goal.target > 1 and _needs_finer_mesh(analysis, goal, spans):
             return result, Stop.COARSE_MESHES
         if _has_no_boundary(analysis):
             return result, Stop.NO_BOUNDARY

@@ -16,7 +16,7 @@ _NEAR, _ANYWHERE = 128, 16
 # beside that, since they are what reveals a wrong shape.
 _LOCAL = 0.3
 # However cheap, a run that gains less than this share of the best only delays a useful one.
-_WORTHWHILE = 0.3
+_WORTHWHILE = 0.5
 # Derived: the rounding error of the covariances.
 _ROUNDING = 1e-11
 

@@ -14,9 +14,9 @@ from .._assess.result import Assessment
 from .._assess.verdict import despite_failures
 from .._errors import as_count, as_positive, require, warn
 from .._inputs.inputs import Inputs
-from .._runs.evaluate import Solver, design_points, solve_design
-from .._runs.progress import Advance, progress_bar
-from .._runs.runner import Point, Runner, open_runner, require_store
+from .._runs.evaluate import Solver
+from .._runs.progress import progress_bar
+from .._runs.runner import open_runner, require_store
 from .._runs.runs import Runs
 from .._surrogates.process.gaussian_process import (
     MOST_INPUTS,
@@ -25,6 +25,7 @@ from .._surrogates.process.gaussian_process import (
 )
 from ..designs import Design, space_filling
 from .growth import MOST_FAILED, Goal, Stop, grow
+from .study_runs import StudyRuns
 from .suggest import MOST_SUGGESTED, Menu
 
 # With no budget given: so many times the first design, and at least so many runs.
@@ -51,6 +52,7 @@ def run_study(
     extra_sizes: Sequence[float] | None = None,
     batch_size: int = 1,
     confidence: float = 0.95,
+    failed_values: Sequence[float] | None = None,
     version: str | None = None,
     progress: bool | None = None,
 ) -> Assessment:
@@ -64,15 +66,15 @@ def run_study(
 
     Args:
         solver: `solver(x, h)`, or `solver(x)` with no `mesh_sizes`, as for `evaluate`.
-        inputs, below, above, order, confidence: As for `assess`.
+        inputs, below, above, order, confidence, failed_values: As for `assess`.
         mesh_sizes: Usually three. With none, the solver is taken to be exact.
         target: The most that upper / lower may be. Trust itself takes 2 or less.
         max_runs: The most runs in all, those of `runs` included; at most 2000. The default
             is three times the first design, or 60 if that is more.
         cost: The cost of a run, as a function of h. The default is h^-3.
-        runs: Earlier runs to start from. Those with a NaN output are made again.
+        runs: Earlier runs to start from. Those with NaN or a marker value are made again.
         executor, store, version, progress: As for `evaluate`. A store also remembers the
-            runs that were added, so the same call goes on where it stopped.
+            runs that were added, so a later call with the same inputs goes on from them.
         key: A JAX random key.
         extra_sizes: Further meshes that added runs may use. The default is one twice as
             fine as the finest, and `()` allows none.
@@ -91,7 +93,7 @@ def run_study(
     require(callable(solver), f"solver must be a function, got {solver!r}.")
     require_store(store, version)
     question = Question.checked(
-        "run_study", inputs, below, above, order, confidence, key
+        "run_study", inputs, below, above, order, confidence, key, failed_values
     )
     require(
         len(inputs) <= MOST_INPUTS, f"run_study takes at most {MOST_INPUTS} inputs."
@@ -103,21 +105,43 @@ def run_study(
     given = (
         None if runs is None else _checked_start(runs, inputs, mesh_sizes is not None)
     )
-    first, budget = _plan(question, mesh_sizes, given, max_runs)
-    goal = Goal(target, budget, menu, batch_size)
+    design = space_filling(inputs, mesh_sizes=mesh_sizes, key=key)
+    have = 0 if given is None else len(given)
+    if max_runs is None:
+        max_runs = min(
+            have + max(_BUDGET_FACTOR * len(design), _LEAST_BUDGET), MOST_RUNS
+        )
+    goal = Goal(
+        target, as_count(max_runs, "max_runs", most=MOST_RUNS), menu, batch_size
+    )
+    require(
+        goal.max_runs >= have, f"max_runs is {max_runs}, but runs alone has {have}."
+    )
 
     with (
-        progress_bar(budget, progress) as advance,
+        progress_bar(goal.max_runs, progress) as advance,
         open_runner(solver, executor, store, version, progress=False) as runner,
     ):
-        study = _Study(runner, question, advance)
+        study = StudyRuns(runner, question, goal, advance)
+
+        def observe(result: Assessment) -> None:
+            advance(0, "P from {:.2g} to {:.2g}".format(*result.interval))
+
         try:
-            start = study.start(given, first, goal)
-            result, stop = grow(question, start, study.add, goal, study.observe)
+            study.resume(given)
+            if not _can_be_fitted(study.runs):
+                study.add(
+                    _within_budget(
+                        design, question, mesh_sizes, goal.max_runs, len(study)
+                    )
+                )
+            result, stop = grow(
+                question, _mostly_finished(study.runs), study.add, goal, observe
+            )
         except BaseException as error:
             study.hand_over(error)
             raise
-    result = study.finish(result)
+    result = _with_every_run(result, study.runs or result.runs)
     if stop is not Stop.REACHED:
         warn(f"{stop.value} {result.verdict}")
     elif not result.confirmed:
@@ -139,143 +163,56 @@ def _checked_start(runs: Runs, inputs: Inputs, meshed: bool) -> Runs:
     return Runs(runs.x, np.ravel(runs.y), runs.h, names=inputs.names)
 
 
-def _plan(
+def _can_be_fitted(runs: Runs | None) -> bool:
+    if runs is None:
+        return False
+    try:
+        require_suitable(runs)
+    except ValueError:
+        return False
+    return True
+
+
+def _within_budget(
+    design: Design,
     question: Question,
     sizes: Sequence[float] | None,
-    given: Runs | None,
-    max_runs: int | None,
-) -> tuple[Design | None, int]:
-    """The first design, unless the given runs will serve; and the budget."""
-    design = space_filling(question.inputs, mesh_sizes=sizes, key=question.key)
-    have = 0 if given is None else len(given)
-    if max_runs is None:
-        max_runs = min(
-            have + max(_BUDGET_FACTOR * len(design), _LEAST_BUDGET), MOST_RUNS
-        )
-    budget = as_count(max_runs, "max_runs", most=MOST_RUNS)
-    require(budget >= have, f"max_runs is {budget}, but runs alone has {have}.")
-    if given is not None:
-        try:
-            require_suitable(given)
-            return None, budget
-        except ValueError:
-            pass
-    least = (
-        len(question.inputs) + 1 + (1 if sizes is None else len(np.atleast_1d(sizes)))
-    )
+    budget: int,
+    spent: int,
+) -> Design:
+    """The first design, or a smaller one if it would leave few runs to confirm it."""
+    d = len(question.inputs)
+    least = d + 1 + (1 if sizes is None else len(np.atleast_1d(sizes)))
     require(
-        budget >= have + least,
-        f"max_runs is {budget}, but the first design for {len(question.inputs)} inputs needs "
-        f"at least {least} runs" + (f" beside the {have} of runs." if have else "."),
+        budget >= spent + least,
+        f"max_runs is {budget}, but the first design for {d} inputs needs at least {least} runs"
+        + (f" beside the {spent} already made." if spent else "."),
     )
-    if len(design) > (room := max(int(_FIRST_SHARE * (budget - have)), least)):
-        design = space_filling(
-            question.inputs, room, mesh_sizes=sizes, key=question.key
-        )
-    return design, budget
+    room = max(int(_FIRST_SHARE * (budget - spent)), least)
+    if len(design) <= room:
+        return design
+    return space_filling(question.inputs, room, mesh_sizes=sizes, key=question.key)
 
 
-@dataclasses.dataclass
-class _Study:
-    """The runs so far, so that none is lost however the study ends."""
+def _mostly_finished(runs: Runs | None) -> Runs:
+    assert runs is not None
+    failures = int(np.sum(~np.isfinite(runs.y)))
+    require(
+        failures <= MOST_FAILED * len(runs),
+        f"The solver gave NaN or infinity in {failures} of {len(runs)} runs, and the "
+        "analysis can spare at most a third. Correct the solver, or the inputs' ranges.",
+    )
+    return runs
 
-    runner: Runner
-    question: Question
-    advance: Advance
-    runs: Runs | None = None
 
-    def start(self, given: Runs | None, first: Design | None, goal: Goal) -> Runs:
-        """The given runs, the first design, and those that the store saw added."""
-        if given is not None:
-            failed = ~np.isfinite(given.y)
-            if not failed.all():
-                self.runs = given.select(~failed)
-                self.advance(len(self.runs))
-            if failed.any():
-                again = given.select(failed)
-                self._solve(Design(again.x, again.h, names=again.names))
-        if first is not None:
-            self._solve(first)
-        if (added := self._added_earlier(goal)) is not None:
-            self._solve(added)
-        assert self.runs is not None
-        failures = int(np.sum(~np.isfinite(self.runs.y)))
-        require(
-            failures <= MOST_FAILED * len(self.runs),
-            f"The solver gave NaN or infinity in {failures} of {len(self.runs)} runs, and "
-            "the analysis can spare at most a third. Correct the solver, or the inputs' ranges.",
-        )
-        return self.runs
-
-    def _added_earlier(self, goal: Goal) -> Design | None:
-        assert self.runs is not None
-        if self.runner.store is None:
-            return None
-        have = {
-            point.key
-            for point in design_points(Design(self.runs.x, self.runs.h)).values()
-        }
-        sizes = [None] if goal.menu.sizes is None else goal.menu.sizes.tolist()
-        points = {
-            key: (x, h)
-            for x, h in self.runner.store.added()
-            if h in sizes
-            and len(x) == self.runs.x.shape[1]
-            and (key := Point(x, h).key) not in have
-        }
-        chosen = list(points.values())[: goal.max_runs - len(self.runs)]
-        if not chosen:
-            return None
-        x, h = zip(*chosen, strict=True)
-        return Design(
-            np.array(x), None if h[0] is None else np.array(h), names=self.runs.names
-        )
-
-    def add(self, design: Design) -> Runs:
-        """Make more runs, after noting them in the store."""
-        if self.runner.store is not None:
-            self.runner.store.extend(
-                [point.key for point in design_points(design).values()]
-            )
-        return self._solve(design)
-
-    def _solve(self, design: Design) -> Runs:
-        def check(row: int, y: np.ndarray) -> None:
-            require(
-                y.size == 1,
-                f"run_study takes one output, but the solver gave {y.size}.",
-            )
-            self.advance(1)
-
-        return self._keep(solve_design(self.runner, design, check))
-
-    def _keep(self, runs: Runs) -> Runs:
-        runs = Runs(runs.x, np.ravel(runs.y), runs.h, names=runs.names)
-        self.runs = runs if self.runs is None else self.runs.join(runs)
-        return runs
-
-    def observe(self, result: Assessment) -> None:
-        self.advance(0, "P from {:.2g} to {:.2g}".format(*result.interval))
-
-    def hand_over(self, error: BaseException) -> None:
-        """Give an exception every run, with NaN for those that it cut short."""
-        if isinstance(cut := getattr(error, "runs", None), Runs) and cut.y[0].size == 1:
-            self._keep(cut)
-        if self.runs is not None:
-            error.runs = self.runs  # type: ignore[attr-defined]
-            error.add_note(
-                "Its .runs holds the whole study so far; pass that as runs= to go on."
-            )
-
-    def finish(self, result: Assessment) -> Assessment:
-        """The last answer, with every run, and with failed ones in its verdict."""
-        assert self.runs is not None
-        failed = np.flatnonzero(~np.isfinite(self.runs.y)).tolist()
-        confirmed = result.confirmed and not failed
-        return dataclasses.replace(
-            result,
-            runs=self.runs,
-            verdict=despite_failures(result.verdict, failed, len(self.runs), "run"),
-            confirmed=confirmed,
-            trusted=confirmed and (result.trusted or self.runs.h is None),
-        )
+def _with_every_run(result: Assessment, runs: Runs) -> Assessment:
+    """The last answer, with the failed runs in its `.runs` and in its verdict."""
+    failed = np.flatnonzero(~np.isfinite(runs.y)).tolist()
+    confirmed = result.confirmed and not failed
+    return dataclasses.replace(
+        result,
+        runs=runs,
+        verdict=despite_failures(result.verdict, failed, len(runs), "run"),
+        confirmed=confirmed,
+        trusted=confirmed and (result.trusted or runs.h is None),
+    )

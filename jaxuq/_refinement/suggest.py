@@ -12,6 +12,7 @@ from jaxtyping import Float
 from .._assess.analysis import Analysis, Question, analyse, checked_runs
 from .._assess.band import span
 from .._assess.doubt import Doubt
+from .._assess.exploration import unexplored
 from .._assess.verdict import NARROW, judge_meshes, typical_failure
 from .._errors import as_count, as_positive, as_real, require
 from .._inputs.inputs import Inputs
@@ -27,6 +28,8 @@ MOST_MESHES = 12
 _COST_POWER = 3
 # Points this close in normal scores are the same point.
 _SAME_POINT = 1e-6
+# Exploration goes on while it could lower the upper end by this factor. Chosen by judgement.
+_HIDDEN_MATTERS = 1.03
 
 Run = tuple[Float[np.ndarray, " d"], float]
 
@@ -95,6 +98,7 @@ def suggest(
     cost: Callable[[float], float] | None = None,
     order: float | None = None,
     key: Array,
+    failed_values: Sequence[float] | None = None,
 ) -> Design:
     """The next runs, in x and h, that confirm the answer of `assess` or narrow it.
 
@@ -103,7 +107,7 @@ def suggest(
     at most one mesh that has not been run.
 
     Args:
-        runs, inputs, below, above, order: As for `assess`.
+        runs, inputs, below, above, order, failed_values: As for `assess`.
         n: The number of runs to suggest, at most 100.
         mesh_sizes: The meshes that can be run. The default is those of the runs, and one
             twice as fine as the finest.
@@ -111,7 +115,9 @@ def suggest(
         key: A JAX random key.
     """
     n, menu = as_count(n, "n", most=MOST_SUGGESTED), Menu.checked(mesh_sizes, cost)
-    question = Question.checked("suggest", inputs, below, above, order, 0.95, key)
+    question = Question.checked(
+        "suggest", inputs, below, above, order, 0.95, key, failed_values
+    )
     runs = checked_runs("suggest", runs, inputs)
     require(
         runs.h is not None or menu.sizes is None,
@@ -150,6 +156,11 @@ def next_runs(analysis: Analysis, n: int, menu: Menu, target: float = NARROW) ->
             band, sizes, costs, new, analysis.question.generator(1)
         )
         doubts = [*judge_meshes(band, typical_failure(band)).doubts, *analysis.untested]
+        if not analysis.untested and band.upper > _HIDDEN_MATTERS * band.seen[1]:
+            # Unseen ways to fail raise the upper end, and only exploring lowers it again.
+            doubts += unexplored(
+                band, analysis.question.generator(2), _HIDDEN_MATTERS - 1
+            )
         testing = _in_turn([tests(doubt) for doubt in doubts])
         queue = _in_turn([narrowing, testing]) if span(*band.seen) > target else testing
         x, sizes_run = np.asarray(runs.x), h

@@ -192,19 +192,24 @@ class RunStore(_Database):
             )
             self.precision = epsilon
 
-    def extend(self, points: list[str]) -> None:
-        """Note points that were added to the design, so that a restart keeps them."""
+    def extend(self, points: list[str], study: str | None = None) -> None:
+        """Note points that were added to a design, so that a restart keeps them.
+
+        `study` tells apart several studies of one solver.
+        """
+        if study is not None:
+            points = [json.dumps(json.loads(key) | {"study": study}) for key in points]
         self._query("INSERT INTO added VALUES (?, ?)", self._solver, json.dumps(points))
 
-    def added(self) -> list[tuple[list[float], float | None]]:
-        """The x and h of each point given to `extend`, in order."""
+    def added(self, study: str | None = None) -> list[tuple[list[float], float | None]]:
+        """The x and h of each point given to `extend` for this study, in order."""
         query = "SELECT points FROM added WHERE solver = ? ORDER BY rowid"
         batches = self._query(query, self._solver)
         with self._explained():
             points = [
                 json.loads(key) for (text,) in batches for key in json.loads(text)
             ]
-            return [(point["x"], point["h"]) for point in points]
+            return [(p["x"], p["h"]) for p in points if p.get("study") == study]
 
     def forget_state(self, parts: Mapping[str, str]) -> None:
         """Stop comparing the parts that running the solver has changed.

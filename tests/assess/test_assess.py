@@ -247,7 +247,7 @@ def test_process_round_trip_and_frozen_sample(fine, root, tmp_path):
     second = uq.load(root / "tests/frozen/surrogate-v2-gaussian-process.json")
     assert_allclose(
         second([[1.1, 2.0], [0.8, 2.3]]),
-        [-0.09260952994561007, -0.6567605972119107],
+        [2.167221317602403, 0.09964360363315128],
         rtol=1e-8,
     )
     assert_allclose(

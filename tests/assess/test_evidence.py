@@ -14,6 +14,7 @@ from scipy import stats
 import jaxuq as uq
 from jaxuq._assess.markers import find_markers
 from jaxuq._assess.space import Space
+from jaxuq._surrogates.process.regimes import classify
 
 KEY = jax.random.key(0)
 SIZES = (1 / 4, 1 / 8, 1 / 16)
@@ -57,6 +58,58 @@ def test_a_miss_is_not_trusted_and_quotes_no_false_bound(number, words, must_hol
     assert words in result.verdict
     assert result.interval[1] >= truth
     assert result.interval[0] <= truth * (1 if must_hold else 1.25)
+
+
+def test_marker_values_can_be_named_or_ruled_out():
+    runs = uq.evaluate(
+        lambda x: 20 + x[0] if x[1] < 1.5 else 0,
+        uq.designs.space_filling(PLANE, 30, key=KEY),
+    )
+    assert (
+        "gave 0, which looks like a marker"
+        in uq.assess(runs, PLANE, below=1, key=KEY).verdict
+    )
+    real = uq.assess(runs, PLANE, below=1, failed_values=(), key=KEY)
+    assert "marker" not in real.verdict
+    assert holds(real, stats.norm.sf(1.5)) and real.interval[0] > 0
+    named = uq.assess(runs, PLANE, below=1, failed_values=[20], key=KEY)
+    assert "gave 20, which looks like a marker" in named.verdict
+
+
+def test_a_stray_run_and_a_slip_of_units_are_named(tested):
+    y = 20 + tested.y
+    y[9] = 0.02
+    assert (
+        "gave 0.02, far from what"
+        in uq.assess(uq.Runs(tested.x, y, tested.h), PLANE, below=17, key=KEY).verdict
+    )
+    inputs = uq.Inputs({"a": uq.Normal(0, 1), "b": uq.Normal(1000, 1)})
+    assert "distribution of b" in uq.assess(tested, inputs, above=3, key=KEY).verdict
+
+
+def test_a_limit_within_a_jump_is_trusted_and_its_surface_is_saved(tmp_path):
+    def solver(x, h):
+        return (0.5 * x[0] + 3 * (x[0] + 0.5 * x[1] > 2.6 + 2 * h**2)) * (1 + h**2)
+
+    result = uq.run_study(solver, PLANE, mesh_sizes=SIZES, above=2.5, order=2, key=KEY)
+    assert result.trusted and holds(result, stats.norm.sf(2.6 / 1.25**0.5))
+    uq.save(tmp_path / "jump.json", result.surrogate)
+    x = np.array([[1.9, 0.9], [2.3, 1.1], [-1, 0]])
+    for surface in (result.surrogate, uq.load(tmp_path / "jump.json")):
+        assert_allclose(surface(x), [solver(point, 0) for point in x], atol=0.02)
+
+
+def test_the_divide_matches_rejection_sampling():
+    """Among planes from the prior, those that sort the runs rightly are the posterior."""
+    rng = np.random.default_rng(0)
+    u = np.array([[-1.0], [-0.5], [0.1], [0.6], [1.0]])
+    labels = np.where(u[:, 0] > 0.3, 1.0, -1.0)
+    found, _ = classify(u, None, labels, 2)
+    weights = rng.normal(size=(200_000, 4)) * [1, 1, 0.12, 0.08]
+    weights = weights[(weights @ found.features(u, None).T * labels > 0).all(axis=1)]
+    at = found.features(np.array([[0.2], [0.35], [0.5]]), None)
+    ours = stats.norm.cdf(at @ found.weights / np.linalg.norm(at @ found.root, axis=1))
+    assert_allclose(ours, (weights @ at.T > 0).mean(axis=0), atol=0.08)
 
 
 def test_markers_give_an_interval_that_spans_both_readings():

@@ -73,6 +73,38 @@ def test_a_store_resumes_without_repeating_a_run(answer, tmp_path):
     assert uq.run_study(Counted(0), INPUTS, **options).trusted
 
 
+@pytest.mark.filterwarnings("ignore::jaxuq.JaxuqWarning")
+def test_a_new_budget_keeps_every_stored_run(tmp_path):
+    options, solver = (
+        STUDY | {"store": tmp_path / "runs.sqlite", "version": "1"},
+        Counted(),
+    )
+    for budget in (10, 15, 60, 12):
+        result = uq.run_study(solver, INPUTS, max_runs=budget, **options)
+        assert solver.calls == len(result.runs)
+    assert result.trusted
+    other = uq.Inputs({"load": uq.LogNormal(5, 0.2), "area": INPUTS["area"]})
+    assert uq.run_study(stress, other, max_runs=9, **options).runs.x[:, 0].min() > 4
+
+
+def test_marked_runs_are_made_again_but_not_on_a_mesh_withdrawn(answer):
+    y = np.where(np.isin(np.arange(len(answer.runs)), [3, 4]), -999, answer.runs.y)
+    runs = uq.Runs(answer.runs.x, y, answer.runs.h).join(
+        uq.Runs([[1, 2]], [np.nan], 0.025)
+    )
+    result = uq.run_study(
+        solver := Counted(), INPUTS, runs=runs, extra_sizes=(), **STUDY
+    )
+    assert result.trusted and 2 <= solver.calls <= 6
+    assert len(result.runs) == len(answer.runs) - 2 + solver.calls
+
+
+def test_it_does_not_spend_runs_on_sampling_error():
+    inputs = uq.Inputs({name: uq.Normal(0, 1) for name in "ab"})
+    with pytest.warns(uq.JaxuqWarning, match="sampling error"):
+        assert len(uq.run_study(sum, inputs, above=3, target=1.001, key=KEY).runs) < 25
+
+
 @pytest.mark.parametrize("most", [5, 19])
 def test_an_interruption_hands_over_every_run(most):
     with pytest.raises(KeyboardInterrupt) as caught:
@@ -85,11 +117,11 @@ def test_an_interruption_hands_over_every_run(most):
 
 @pytest.mark.parametrize("budget", [6, 9, 21])
 def test_the_budget_is_never_passed(budget):
-    with pytest.warns(uq.JaxuqWarning, match="budget"):
+    with pytest.warns(uq.JaxuqWarning, match="short of the target"):
         result = uq.run_study(
             solver := Counted(), INPUTS, target=1.001, max_runs=budget, **STUDY
         )
-    assert solver.calls == len(result.runs) == budget
+    assert solver.calls == len(result.runs) <= budget
     assert holds(result, TRUTH)
 
 

@@ -125,9 +125,9 @@ def fit_candidates(
 ) -> list[Candidate]:
     """Rival processes for one output, best first.
 
-    Each takes one of the input scales and one warp, has one regime or two, has a ridge or none, and is within
-    `most_loss` of the best that does likewise. The mesh error is weighed most
-    carefully at the inputs `anchor`.
+    Each takes one input scale and one warp, has one regime or two, and has a ridge or
+    none. It is within `most_loss` of the best that is alike in the last. The mesh error
+    is weighed most carefully at the inputs `anchor`.
     """
     x, y, prior = np.asarray(runs.x), np.asarray(runs.y), hypotheses(method.order)
     t = np.asarray(runs.h) / np.asarray(runs.h).max() if has_meshes(runs) else None

@@ -9,15 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import orth
 from scipy.special import log_ndtr
 
 from ..._numerics.arrays import namespace
 from . import kernel
 from .kernel import Points, Scalar, Sizes
 
-# A jump must be this many times the scatter that is left within the regimes.
-_LEAST_JUMP = 5.0
+# A jump must be this many times the scatter that is left within the regimes, and this
+# share of the outputs' whole spread.
+_LEAST_JUMP, _LEAST_SHARE = 5.0, 0.25
+# Two regimes must earn their place, by this much log density.
+_HANDICAP = 5.0
 _SPLITS, _SORTINGS = 3, 6
+# Enough powers of the mesh size that no mesh can pass for a regime.
+_POWERS = np.array([1, 2, 3])
 # The prior spreads of the divide's offset, slope, curvature and mesh error, in coded units.
 _OFFSET, _SLOPE, _CURVATURE, _MESH = 1.0, 1.0, 0.12, 0.08
 # The part of the divide that these cannot follow.
@@ -56,9 +62,9 @@ def sort_runs(
     """Labels under which two parallel surfaces fit far better than one, if there are any."""
     n, d = u.shape
     terms = [np.ones((n, 1)), u, *([u * u] if n >= 4 * d + 4 else [])]
-    basis = np.linalg.qr(np.hstack(terms if t is None else [*terms, t[:, None] ** 2]))[
-        0
-    ]
+    basis = orth(
+        np.hstack(terms if t is None else [*terms, t[:, None] ** _POWERS]), 1e-6
+    )
     if n < basis.shape[1] + 4:
         return None
 
@@ -77,7 +83,8 @@ def sort_runs(
                 jump = column @ left / (column @ column)
                 rest = left - jump * column
                 scatter = np.linalg.norm(rest) / np.sqrt(n - basis.shape[1] - 1) + 1e-9
-                if jump / scatter > best and min(labels.sum(), (~labels).sum()) > 1:
+                several = min(labels.sum(), (~labels).sum()) > 1
+                if jump > max(best * scatter, _LEAST_SHARE) and several:
                     best, found = jump / scatter, labels
                 labels = rest + jump * labels > jump / 2
     return None if found is None else np.where(found, 1.0, -1.0)
@@ -88,7 +95,7 @@ def classify(
 ) -> tuple[Regimes, float]:
     """The divide, by expectation propagation; and minus the log chance of the labels.
 
-    That chance is the product of each label's when it is left out.
+    That chance is the product of each label's when it is left out, with a handicap.
     """
     d = u.shape[1]
     blank = Regimes(labels, None, None, np.float64(min(order, kernel.FASTEST_FADING)))
@@ -116,4 +123,6 @@ def classify(
     along = covariance @ mean
     values, axes = np.linalg.eigh(covariance - np.outer(along, along) / (mean @ along))
     root = spreads[:, None] * axes * np.sqrt(np.maximum(values, 0))
-    return blank._replace(weights=spreads * mean, root=root), -log_ndtr(score).sum()
+    return blank._replace(weights=spreads * mean, root=root), _HANDICAP - log_ndtr(
+        score
+    ).sum()
