@@ -165,7 +165,7 @@ def _widened(
     if sample.rarer == 0:
         unseen = -np.log(tail) * sample.resolution
         lower, upper = min(lower, 1 - unseen), max(upper, unseen)
-    if standing.roughness and 0 < lower <= upper < 1:
+    if not standing.smooth and 0 < lower <= upper < 1:
         lower, upper = ndtr(
             ndtri(value) + _ROUGH_STRETCH * (ndtri([lower, upper]) - ndtri(value))
         )

@@ -25,6 +25,8 @@ _MAJOR, _CLOSE, _CLOSE_SHARE = 0.15, 0.6, 0.25
 _ON, _BRACKET = 0.1, 0.4
 # A confirming run aims this far to one side of the boundary; less far at a design point.
 _ASIDE, _JUST_ASIDE = 0.25, 0.05
+# Near a kink, the point on three meshes must be this much closer.
+_CLOSER = 0.6
 _CANDIDATES = 32
 # Derived: fewer meshes cannot show an order of convergence.
 _MESHES = 3
@@ -121,7 +123,7 @@ def _unrefined(band: Band, parts: list[Part]) -> list[Doubt]:
             "no likely point of failure was run on the three finest meshes",
         )
         serving = serving[serving < _MESHES]
-    elif standing.roughness:
+    elif not standing.smooth:
         least, reason = _MESHES, "no likely point of failure was run on three meshes"
     elif len(np.unique(mesh[standing.near])) == 1:
         least, reason = 2, "the failure boundary was run on one mesh only"
@@ -129,7 +131,8 @@ def _unrefined(band: Band, parts: list[Part]) -> list[Doubt]:
         return []
     for part in parts:
         distances = np.linalg.norm(event.z - part.point, axis=1)
-        rows = np.flatnonzero(distances <= max(_reach(part.point), distances.min()))
+        reach = _reach(part.point) * (1 if standing.smooth else _CLOSER)
+        rows = np.flatnonzero(distances <= max(reach, distances.min()))
         done = [
             np.intersect1d(mesh[standing.point == standing.point[row]], serving)
             for row in rows
@@ -187,7 +190,7 @@ def _pins(band: Band, point: Float[np.ndarray, " d"]) -> list[Float[np.ndarray, 
     z, standing, side = band.best.event.z, band.standing, band.best.sample.side
     distances = np.linalg.norm(z - point, axis=1)
     close = distances <= _reach(point)
-    if not standing.roughness:
+    if standing.smooth:
         on = close & (np.abs(standing.offsets) <= _ON) | (distances <= _BRACKET / 2)
         return [] if on.any() else [point]
     radius, rarer = np.linalg.norm(point) + 1e-100, side * standing.margins < 0

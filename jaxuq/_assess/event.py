@@ -54,7 +54,6 @@ class Event:
         z: The scores of the runs.
         margins: Each run's margin, once it is moved to h = 0.
         errors: The error in that, when every run at the same inputs is left out.
-        jumps: Whether a jump decides each run's margin.
     """
 
     def __init__(self, surface: ProcessSurface, space: Space, limits: Limits) -> None:
@@ -67,7 +66,7 @@ class Event:
         self._outrun, self._least_inflation = (errors / stds) ** 2, float(p.inflation)
         outputs = (p.learned.warp(np.asarray(surface.runs.y)) - p.centre) / p.scale
         moved = outputs + p.mean(p.u, None) - p.mean(p.u, p.t)
-        self.margins, self.jumps = self._margin(moved), np.zeros(len(moved), bool)
+        self.margins = self._margin(moved)
         self.errors = np.copysign(errors, self.margins - self._margin(moved - errors))
 
     def _standard(self, limit: float) -> float:

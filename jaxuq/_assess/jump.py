@@ -42,8 +42,8 @@ class JumpEvent(Event):
             np.where(upper, below, own),
             np.where(upper, own, above),
         )
-        self.jumps = (below * above < 0) & (self.margins != own)
-        self.errors = np.where(self.jumps, 0, self.errors)
+        at_divide = (below * above < 0) & (self.margins != own)
+        self.errors = np.where(at_divide, 0, self.errors)
 
     def _divide(
         self, u: np.ndarray, t: np.ndarray | None

@@ -31,14 +31,26 @@ _PREDICTED, _RELEVANT = 0.25, 2.0
 _SURPRISE_SHARE, _MOST_SURPRISE = 1.0, 1.2
 # A plane in d inputs takes d + 1 runs, and one more tests it.
 SPARE_RUNS = 2
+# A slight error, in standard deviations of the outputs: near the boundary, and further off.
+_SLIGHT = (0.015, 0.08)
+# β is uncertain by this much over the number of points near the boundary: on a surface that
+# hints at a kink, and on a smooth one.
+_FEW_RUNS = (0.5, 0.1)
 # The surface may be off by this many standard errors of the nearest runs' errors.
 _STANDARD_ERRORS, _LEAST_NEAREST = 3.0, 3
 # β is uncertain by this much, if the mesh error was seen at one point only.
 _ONE_POINT = 0.25
 # Until the boundary is tested, the errors count as those of so many runs.
 _UNTESTED_COUNT = 0.6
-# An observed order is believed within this range, and with Roache's factor of safety.
-_ORDERS, _SAFETY = np.geomspace(0.5, 8, 64), 1.25
+# An observed order is believed within this range. The factor of safety is Roache's 1.25
+# from order 1.5 up, and 1.5 from order 0.7 down, where the range is seldom asymptotic.
+_ORDERS = np.geomspace(0.5, 8, 64)
+_SAFETY = np.interp(_ORDERS, [0.7, 1.5], [1.5, 1.25])
+
+
+def _relevant(offsets: np.ndarray) -> Bool[np.ndarray, " n"]:
+    """The runs that bear on the boundary."""
+    return np.abs(offsets) <= np.abs(offsets).min() + _RELEVANT
 
 
 class Standing(NamedTuple):
@@ -51,7 +63,8 @@ class Standing(NamedTuple):
         point: The same number for runs at the same inputs.
         boundary: Which points of the sample lie on the boundary.
         refined_once: Whether all points but one were run on the same mesh alone.
-        at_jump: Whether the boundary lies at a jump, which always counts as rough.
+        jumps: Whether the surface has two regimes, which always counts as rough.
+        strained: Whether a run that bears on the boundary has more than a slight error.
         radii: Each run's distance from the origin.
     """
 
@@ -63,7 +76,8 @@ class Standing(NamedTuple):
     point: np.ndarray
     boundary: Bool[np.ndarray, " k"]
     refined_once: bool
-    at_jump: bool
+    jumps: bool
+    strained: bool
     radii: Float[np.ndarray, " n"]
 
     @classmethod
@@ -95,7 +109,8 @@ class Standing(NamedTuple):
             point,
             boundary,
             once,
-            bool((event.jumps & near).any()),
+            event.surface.regimes is not None,
+            bool((excess > np.where(near, *_SLIGHT))[_relevant(offsets)].any()),
             np.linalg.norm(event.z, axis=1),
         )
 
@@ -111,10 +126,21 @@ class Standing(NamedTuple):
     @property
     def roughness(self) -> float:
         """The worst surprise among the runs that bear on the boundary, or 0 if none was."""
-        relevant = np.abs(self.offsets) <= np.abs(self.offsets).min() + _RELEVANT
+        relevant = _relevant(self.offsets)
         return self.surprises[relevant & ~self.predicted].max(
-            initial=_PREDICTED * self.at_jump
+            initial=_PREDICTED * self.jumps
         )
+
+    @property
+    def smooth(self) -> bool:
+        """Whether no run hints at a kink."""
+        return not (self.strained or self.roughness)
+
+    def by_count(self, sample: WeightedSample) -> tuple[float, float]:
+        """The least interval for a boundary that has only a few runs."""
+        doubt = _FEW_RUNS[self.smooth] / max(self.points(self.near), SPARE_RUNS)
+        index = sample.beta(np.zeros(1))[0]
+        return ndtr(-index - doubt), ndtr(-index + doubt)
 
     def by_roughness(self, sample: WeightedSample) -> tuple[float, float]:
         """The least interval for a rough surface, until runs near the boundary can fix it."""
@@ -131,7 +157,13 @@ class Standing(NamedTuple):
 
     def least_interval(self, sample: WeightedSample) -> tuple[float, float]:
         """The union of the intervals `by_*`."""
-        rules = (self.by_gap, self.by_errors, self.by_roughness, self.by_meshes)
+        rules = (
+            self.by_gap,
+            self.by_errors,
+            self.by_roughness,
+            self.by_meshes,
+            self.by_count,
+        )
         lowers, uppers = zip(*(rule(sample) for rule in rules), strict=True)
         return min(lowers), max(uppers)
 
@@ -194,8 +226,10 @@ def by_observed_order(event: Event, sample: WeightedSample) -> float:
         return sample.value
     powers = (sizes / sizes[0]) ** _ORDERS[:, None]
     ratios = (powers[:, 2] - powers[:, 1]) / (powers[:, 1] - 1)
-    growth = np.interp((coarse - middle) / (middle - fine), ratios, powers[:, 1])
-    own = fine - _SAFETY * (middle - fine) / (growth - 1)
+    factor = np.interp(
+        (coarse - middle) / (middle - fine), ratios, _SAFETY / (powers[:, 1] - 1)
+    )
+    own = fine - factor * (middle - fine)
     if abs(own - fine) <= abs(limit - fine):
         return sample.value
     return ndtr(-sample.beta(np.array([limit - own]))[0])

@@ -113,13 +113,15 @@ def grow(
 
 
 def _needs_finer_mesh(analysis: Analysis, goal: Goal, spans: list[float]) -> bool:
-    """Whether the surface is tested, and the meshes on offer can do no more for the answer."""
+    """Whether the meshes on offer can do no more for the answer."""
     h, sizes = analysis.runs.h, goal.menu.sizes
-    if h is None or sizes is None or analysis.untested:
+    if h is None or sizes is None:
         return False
     if len(distinct_meshes(np.r_[h, sizes])) < 3:
-        return True
+        return not analysis.untested
     if len(spans) <= _PATIENCE or np.min(h) > LEAST_MESH_RATIO * sizes.min():
+        return False
+    if analysis.untested and min(spans) <= goal.target:
         return False
     return _PROGRESS * min(spans[-_PATIENCE:]) >= min(spans[:-_PATIENCE])
 
