@@ -53,6 +53,7 @@ class Event:
     Attributes:
         z: The scores of the runs.
         margins: Each run's margin, once it is moved to h = 0.
+        own_margins: The same from its own output alone, if a jump's divide has a say too.
         errors: The error in that, when every run at the same inputs is left out.
     """
 
@@ -66,7 +67,7 @@ class Event:
         self._outrun, self._least_inflation = (errors / stds) ** 2, float(p.inflation)
         outputs = (p.learned.warp(np.asarray(surface.runs.y)) - p.centre) / p.scale
         moved = outputs + p.mean(p.u, None) - p.mean(p.u, p.t)
-        self.margins = self._margin(moved)
+        self.margins = self.own_margins = self._margin(moved)
         self.errors = np.copysign(errors, self.margins - self._margin(moved - errors))
 
     def _standard(self, limit: float) -> float:

@@ -79,20 +79,34 @@ def misplaced(space: Space, x: Float[np.ndarray, "n d"]) -> list[Doubt]:
 
 
 def allow_for_count(band: Band) -> Widened:
-    """If the rows are a sample of the inputs, the share that fail must fit the interval."""
-    event = band.best.event
+    """If the rows are a sample of the inputs, the share that fail must fit the answer.
+
+    Runs added at the boundary swell the rarer outcome on purpose. So against too small a
+    probability, only those of its runs count that the others did not foresee.
+    """
+    _, event, sample, _ = band.best
     z, first = np.unique(event.z, axis=0, return_index=True)
     if not _is_sample(z):
         return Widened(band, [])
-    n, failures = len(z), int((event.margins[first] < 0).sum())
-    lower = betaincinv(failures, n - failures + 1, _COUNT_LEVEL / 2) if failures else 0
-    upper = (
-        1 - betaincinv(n - failures, failures + 1, _COUNT_LEVEL / 2)
-        if failures < n
-        else 1
+    margins, errors = (
+        sample.side * event.own_margins[first],
+        sample.side * event.errors[first],
     )
-    if lower <= band.upper and band.lower <= upper:
+    n, rarer, unforeseen = (
+        len(z),
+        np.sum(margins < 0),
+        np.sum((margins < 0) & (margins > errors)),
+    )
+    least = (
+        betaincinv(unforeseen, n - unforeseen + 1, _COUNT_LEVEL / 2)
+        if unforeseen
+        else 0
+    )
+    most = 1 - betaincinv(n - rarer, rarer + 1, _COUNT_LEVEL / 2) if rarer < n else 1
+    lower, upper = np.sort(sample.failing(np.array([least, most])))
+    if lower <= band.value <= upper:
         return Widened(band, [])
+    failures = np.sum(event.own_margins[first] < 0)
     doubt = Doubt(
         f"{failures} of the {n} points fail, which contradicts the surface's {band.value:.2g}",
         "The interval covers both. Check the table for failed solves, and the inputs' "

@@ -230,13 +230,23 @@ def test_skewed_inputs_are_fitted_in_normal_scores():
 
 
 def test_a_count_that_contradicts_the_surface_is_named():
-    """A fifth of the rows fail at random, which no smooth surface can follow."""
+    """One row in ten is a spike, which a smooth surface takes for a little noise."""
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(300, 2))
-    y = x[:, 0] + rng.normal(size=300) * np.where(rng.random(300) < 0.15, 6, 0.05)
-    result = uq.assess(uq.Runs(x, y), PLANE, above=7.5, key=KEY)
-    assert holds(result, np.mean(y >= 7.5))
+    x = rng.normal(size=(400, 2))
+    y = x[:, 0] + (np.arange(400) % 10 == 0) * rng.uniform(48, 52, 400)
+    result = uq.assess(uq.Runs(x, y), PLANE, above=44, key=KEY)
+    assert "40 of the 400 points fail, which contradicts" in result.verdict
+    assert holds(result, 0.1)
     assert not result.confirmed
+
+
+def test_runs_added_at_the_boundary_do_not_count_against_a_sample():
+    x = np.asarray(PLANE.sample(uq.Sobol(128), key=KEY))
+    x = np.vstack([x, np.c_[np.full(6, 3.6), np.linspace(-1, 1, 6)]])
+    assert (
+        "contradicts"
+        not in uq.assess(uq.Runs(x, x[:, 0]), PLANE, above=3.5, key=KEY).verdict
+    )
 
 
 @pytest.mark.parametrize(

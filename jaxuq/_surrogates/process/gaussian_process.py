@@ -143,6 +143,8 @@ def fit_candidates(
         for warp in _warps(method, y):
             if (labels := sort_runs(u, t, standardise(warp(y))[0])) is not None:
                 regimes, loss = classify(u, t, labels, order)
+                if not regimes.divides(u, t):
+                    continue
                 views.append(
                     View(
                         np.c_[u, labels],

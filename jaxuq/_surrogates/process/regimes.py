@@ -21,6 +21,8 @@ from .kernel import Points, Scalar, Sizes
 _LEAST_JUMP, _LEAST_SHARE = 5.0, 0.25
 # Two regimes must earn their place, by this much log density.
 _HANDICAP = 5.0
+# The divide sorts a smaller share than this of a regime that is scattered or in pieces.
+_LEAST_SORTED = 0.6
 _SPLITS, _SORTINGS = 3, 6
 # Enough powers of the mesh size that no mesh can pass for a regime.
 _POWERS = np.array([1, 2, 3])
@@ -47,6 +49,13 @@ class Regimes(NamedTuple):
         xp, ones = namespace(self, u, t), np.ones((len(u), 1))
         mesh = 0 * ones if t is None else kernel.power(t, self.order)[:, None]
         return xp.hstack([ones, u, u * u, mesh])
+
+    def divides(self, u: Points, t: Sizes | None) -> bool:
+        """Whether the divide puts most runs of each regime on their own side."""
+        right = self.labelled(u, t)[:, -1] == self.labels
+        return all(
+            right[self.labels == label].mean() > _LEAST_SORTED for label in (-1, 1)
+        )
 
     def labelled(self, u: Points, t: Sizes | None) -> Points:
         """The points with their likelier regime as a last input."""
