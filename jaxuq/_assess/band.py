@@ -114,9 +114,7 @@ def find_band(
     hidden = hidden_modes(space.root, event.z, event.margins, sample)
     lower, upper = (
         seen[0],
-        min(
-            max(seen[1], float(_with_hidden(draws, hidden, rng).quantile(levels[1]))), 1
-        ),
+        min(max(seen[1], float(_with_hidden(value, hidden).quantile(levels[1]))), 1),
     )
 
     def squared_width(ends: Sequence[float] | np.ndarray) -> float:
@@ -173,18 +171,10 @@ def _widened(
     return min(lower, least), max(upper, most)
 
 
-def _with_hidden(
-    draws: _Draws, hidden: HiddenModes, rng: np.random.Generator
-) -> _Draws:
-    """The same draws, and one more for each unseen way to fail."""
+def _with_hidden(value: float, hidden: HiddenModes) -> _Draws:
+    """The probability with each unseen way to fail, and with none."""
     chances = np.full(len(hidden.added), hidden.chance)
-    others = rng.choice(
-        draws.values, len(chances), p=draws.weights / draws.weights.sum()
-    )
-    return _Draws(
-        np.r_[draws.values, others + hidden.added],
-        np.r_[draws.weights * (1 - chances.sum()), chances],
-    )
+    return _Draws(value + np.r_[0, hidden.added], np.r_[1 - chances.sum(), chances])
 
 
 def _sampled(

@@ -35,7 +35,7 @@ SPARE_RUNS = 2
 _SLIGHT = (0.015, 0.08)
 # β is uncertain by this much over the number of points near the boundary: on a surface that
 # hints at a kink, and on a smooth one.
-_FEW_RUNS = (0.5, 0.1)
+_FEW_RUNS = (0.5, 0.05)
 # The surface may be off by this many standard errors of the nearest runs' errors.
 _STANDARD_ERRORS, _LEAST_NEAREST = 3.0, 3
 # β is uncertain by this much, if the mesh error was seen at one point only.
