@@ -80,7 +80,7 @@ def test_a_failed_run_keeps_its_log_and_is_retried(project, hook, words):
     run_table = project.solve()
     (failure,) = (run_table.records[i] for i in run_table.failed)
     assert words in failure.failure
-    assert len(usable_runs(load_study(project.path), run_table)) == 24
+    assert len(usable_runs(load_study(project.path), run_table).finite()) == 24
     if "pids" in hook:
         until(lambda: ended(project.home / "pids"))
     project.write("hook", "")
