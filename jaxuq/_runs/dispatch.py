@@ -2,8 +2,10 @@
 
 import contextlib
 import queue
+import signal
 import sys
-from collections.abc import Callable, Mapping
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor, Future
 from typing import Any
 
@@ -45,6 +47,27 @@ def dispatch(
             _InFlight(runs, keep, stop).run(arguments, wait_on_interrupt)
 
 
+@contextlib.contextmanager
+def _interrupt_deferred() -> Iterator[None]:
+    """Hold one Ctrl-C back until the block ends. A second one gets through."""
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    held = []
+
+    def hold(*_: object) -> None:
+        held.append(signal.signal(signal.SIGINT, signal.default_int_handler))
+
+    signal.signal(signal.SIGINT, hold)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if held:
+        raise KeyboardInterrupt
+
+
 class _InFlight:
     """The runs that an executor has been given and that are not yet kept."""
 
@@ -75,12 +98,14 @@ class _InFlight:
 
     def _submit(self, arguments: Mapping[int, tuple[Any, ...]]) -> None:
         for row, given in arguments.items():
-            try:
-                future = self.runs.submit(row, given)
-            except Exception as error:
-                return self._fail(error)
-            self.pending[future] = row
-            future.add_done_callback(self.ended.put)
+            # An interrupt between starting a run and noting its future would lose it.
+            with _interrupt_deferred():
+                try:
+                    future = self.runs.submit(row, given)
+                except Exception as error:
+                    return self._fail(error)
+                self.pending[future] = row
+                future.add_done_callback(self.ended.put)
             # Submitting may be slow, or may itself make the run.
             while not self.ended.empty():
                 self._collect(self.ended.get())

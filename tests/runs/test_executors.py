@@ -118,6 +118,20 @@ def test_trouble_stops_new_runs_and_loses_none(
     assert solver.seen("ended") == list(range(COUNT))
 
 
+def test_an_interrupt_while_a_run_is_handed_over_does_not_lose_it():
+    class Interrupted(ThreadPoolExecutor):
+        def submit(self, *arguments, **options):
+            future = super().submit(*arguments, **options)
+            future.result()
+            signal.raise_signal(signal.SIGINT)
+            return future
+
+    with Interrupted(1) as pool, pytest.raises(KeyboardInterrupt) as caught:
+        uq.evaluate(sum, DESIGN, executor=pool)
+    assert caught.value.runs.y[0] == 0
+    assert len(caught.value.runs.finite()) == 1
+
+
 def test_only_other_processes_are_told_to_share_the_gpu(executor):
     runs = uq.evaluate(preallocates, uq.Design([1.0, 2.0]), executor=executor)
     here = executor is None or isinstance(executor, ThreadPoolExecutor)
