@@ -13,7 +13,7 @@ from ..designs import Design
 from .executors import Solver as Solver
 from .runner import NO_DERIVATIVES, Point, Runner, open_runner, require_store
 from .runs import Runs
-from .store import Record
+from .store import Record, as_sizes
 
 
 def evaluate(
@@ -29,8 +29,9 @@ def evaluate(
     """Run `solver(x, h)` at every point of a design, or `solver(x)` if it has no meshes.
 
     The solver may be JAX or plain Python. It gets x as a NumPy array of shape (d,) and
-    h as a Python float, from which it can size its mesh. It returns a scalar or a 1-D
-    array. The outputs of a JAX solver stay differentiable.
+    h as a Python float, from which it can size its mesh; with k discretisation sizes,
+    h is a NumPy array of shape (k,). It returns a scalar or a 1-D array. The outputs
+    of a JAX solver stay differentiable.
 
     A NaN output is kept, with a warning. If the solver raises, or you interrupt it, the
     exception carries the finished runs as `.runs`, with NaN for the rest. An executor
@@ -115,7 +116,7 @@ def design_points(design: Design) -> dict[int, Point]:
     """The point of each row of a design."""
     x = design.x if is_traced(design.x) else np.asarray(design.x)
     sizes = [None] * len(design) if design.h is None else np.asarray(design.h).tolist()
-    return {row: Point(x[row], h) for row, h in enumerate(sizes)}
+    return {row: Point(x[row], as_sizes(h)) for row, h in enumerate(sizes)}
 
 
 def _checked(output: Any, row: int, done: dict[int, Any]) -> Any:
@@ -133,4 +134,4 @@ def _table(design: Design, done: dict[int, Any]) -> Runs:
     missing = np.full(np.shape(next(iter(done.values()), 0.0)), np.nan)
     rows = [done.get(row, missing) for row in range(len(design))]
     y = jnp.stack(rows) if is_traced(rows) else np.stack(rows)
-    return Runs(design.x, y, design.h, names=design.names)
+    return Runs(design.x, y, design.h, names=design.names, size_names=design.size_names)

@@ -102,7 +102,7 @@ class FunctionSolver:
         """The solver's identity in a run store."""
         return {"recipe": self.recipe, "outputs": digest(list(self.outputs))}
 
-    def __call__(self, x: Sequence[float], h: float | None = None) -> Record:
+    def __call__(self, x: Sequence[float], h: Any = None) -> Record:
         start = time.perf_counter()
         try:
             function = self._function()

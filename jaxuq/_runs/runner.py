@@ -29,16 +29,23 @@ class Cancelled(ValueError):
 
 
 class Point(NamedTuple):
-    """Where a run is made: its inputs, and its mesh size if it has one."""
+    """Where a run is made: its inputs, and its mesh size, or a tuple of several sizes."""
 
     x: Any
-    h: float | None = None
+    h: Any = None
 
     @property
     def arguments(self) -> tuple[Any, ...]:
         """What the solver gets. x is a copy, which it may change in place."""
         x = self.x if is_traced(self.x) else np.array(self.x)
-        return (x,) if self.h is None else (x, self.h)
+        return (x, *self.mesh)
+
+    @property
+    def mesh(self) -> tuple[Any, ...]:
+        """The solver's arguments after x: none, a float, or an array of sizes."""
+        if self.h is None:
+            return ()
+        return (np.array(self.h) if isinstance(self.h, tuple) else self.h,)
 
     @property
     def key(self) -> str:
@@ -130,7 +137,7 @@ class Runner:
             )
         for h in sorted({point.h for point in points.values()}, key=lambda h: h or 0):
             rows = [row for row, point in points.items() if point.h == h]
-            x, mesh = [points[row].x for row in rows], () if h is None else (h,)
+            x, mesh = [points[row].x for row in rows], points[rows[0]].mesh
             solve = jax.vmap(lambda x, mesh=mesh: jnp.asarray(self.solver(x, *mesh)))
             y = jax.jit(solve)(jnp.stack(x) if is_traced(x) else np.stack(x))
             for row, each in zip(

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from .._errors import as_real, is_traced, require
-from ..designs._design import checked_points, refuse_rows
+from ..designs._design import checked_points, checked_size_names, refuse_rows
 
 
 class Runs(eqx.Module):
@@ -22,8 +22,10 @@ class Runs(eqx.Module):
     Attributes:
         x: The inputs, of shape (n, d). A 1-D array is taken as n values of one input.
         y: The outputs, of shape (n,) or (n, m).
-        h: The mesh size of each run, of shape (n,), or None.
+        h: The mesh size of each run, of shape (n,), or None. With k discretisation
+            sizes, such as mesh size and time step, its shape is (n, k); k is at most 4.
         names: The name of each input, or None.
+        size_names: The name of each of the k sizes, or None.
 
     Example:
         >>> runs = uq.Runs([1, 2, 3], [1.1, 4.1, 9.4], [0.1, 0.1, 0.2])
@@ -33,8 +35,9 @@ class Runs(eqx.Module):
 
     x: Float[Array, "n d"]
     y: Float[Array, " n *outputs"]
-    h: Float[Array, " n"] | None
+    h: Float[Array, " n *sizes"] | None
     names: tuple[str, ...] | None = eqx.field(static=True)
+    size_names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -43,8 +46,10 @@ class Runs(eqx.Module):
         h: ArrayLike | None = None,
         *,
         names: Sequence[str] | None = None,
+        size_names: Sequence[str] | None = None,
     ) -> None:
         self.x, self.h, self.names = checked_points(x, h, names)
+        self.size_names = checked_size_names(size_names, self.h)
         self.y = as_real(y, "y")
         n = len(self.x)
         require(
@@ -59,7 +64,9 @@ class Runs(eqx.Module):
     def select(self, rows: Any) -> "Runs":
         """The runs at these indices, or where this mask is true."""
         h = None if self.h is None else self.h[rows]
-        return Runs(self.x[rows], self.y[rows], h, names=self.names)
+        return Runs(
+            self.x[rows], self.y[rows], h, names=self.names, size_names=self.size_names
+        )
 
     def join(self, other: "Runs") -> "Runs":
         """These runs, followed by others of the same inputs and outputs."""
@@ -72,10 +79,16 @@ class Runs(eqx.Module):
             "Runs can be joined only if they have the same inputs in the same order, the "
             "same outputs, and mesh sizes in both or in neither.",
         )
+        named = {self.size_names, other.size_names} - {None}
+        require(
+            np.shape(self.h)[1:] == np.shape(other.h)[1:] and len(named) < 2,  # type: ignore[arg-type]
+            "Runs can be joined only if they have the same sizes in the same order.",
+        )
         stack: Any = jnp.concatenate if is_traced(self, other) else np.concatenate
         pairs = ((self.x, other.x), (self.y, other.y), (self.h, other.h))
         x, y, h = (None if a is None else stack([a, b]) for a, b in pairs)
-        return Runs(x, y, h, names=self.names or other.names)  # type: ignore[arg-type]
+        names, sizes = self.names or other.names, self.size_names or other.size_names
+        return Runs(x, y, h, names=names, size_names=sizes)  # type: ignore[arg-type]
 
     def finite(self) -> "Runs":
         """The runs whose outputs are all finite."""

@@ -33,7 +33,9 @@ _held: set[str] = set()
 
 # A digest of each thing that a solver's outputs depend on.
 Parts = dict[str, str]
-# One solver's outputs at each (*x, h). A run that failed has none.
+# The h of one run: none, its mesh size, or several discretisation sizes.
+Sizes = float | tuple[float, ...] | None
+# One solver's outputs at each (*x, *h). A run that failed has none.
 StoredRows = dict[tuple[float, ...], list[float]]
 
 
@@ -46,9 +48,14 @@ class Record(NamedTuple):
     seconds: float | None = None
 
 
-def point_key(x: Any, h: float | None = None) -> str:
-    """The inputs and mesh size as text, with every digit."""
-    return json.dumps({"x": [float(value) + 0.0 for value in x], "h": h})
+def point_key(x: Any, h: Any = None) -> str:
+    """The inputs and the sizes as text, with every digit."""
+    return json.dumps({"x": [float(value) + 0.0 for value in x], "h": as_sizes(h)})
+
+
+def as_sizes(h: Any) -> Sizes:
+    """One run's h in a form that can be hashed: several sizes become a tuple."""
+    return tuple(map(float, h)) if np.ndim(h) else h
 
 
 class _Database:
@@ -201,7 +208,7 @@ class RunStore(_Database):
             points = [json.dumps(json.loads(key) | {"study": study}) for key in points]
         self._query("INSERT INTO added VALUES (?, ?)", self._solver, json.dumps(points))
 
-    def added(self, study: str | None = None) -> list[tuple[list[float], float | None]]:
+    def added(self, study: str | None = None) -> list[tuple[list[float], Sizes]]:
         """The x and h of each point given to `extend` for this study, in order."""
         query = "SELECT points FROM added WHERE solver = ? ORDER BY rowid"
         batches = self._query(query, self._solver)
@@ -209,7 +216,9 @@ class RunStore(_Database):
             points = [
                 json.loads(key) for (text,) in batches for key in json.loads(text)
             ]
-            return [(p["x"], p["h"]) for p in points if p.get("study") == study]
+            return [
+                (p["x"], as_sizes(p["h"])) for p in points if p.get("study") == study
+            ]
 
     def forget_state(self, parts: Mapping[str, str]) -> None:
         """Stop comparing the parts that running the solver has changed.
@@ -246,7 +255,8 @@ def stored_rows(path: Path) -> list[StoredRows]:
         with store._explained():
             for solver, key, y in rows:
                 point = json.loads(key)
-                place = (*point["x"], *([] if point["h"] is None else [point["h"]]))
+                sizes = [] if point["h"] is None else np.ravel(point["h"]).tolist()
+                place = (*point["x"], *sizes)
                 outputs = [] if y is None else _outputs(y).ravel().tolist()
                 solvers.setdefault(solver, {})[place] = outputs
     return list(solvers.values())

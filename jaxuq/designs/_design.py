@@ -1,6 +1,6 @@
 """`Design`, and the rules that every design follows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +14,13 @@ from .._errors import as_positive, as_real, is_traced, known, listing, require
 from .._inputs.inputs import Inputs, require_inputs
 
 MOST_RUNS = 1_000_000
+# Three directions and time. Each size, and each pair of them, needs runs of its own.
+MOST_SIZES = 4
+# The budget has a share under each size's name, beside these.
+_OTHER_SHARES = ("surrogate", "sampling")
+
+# The levels of one discretisation size, or of several by name.
+MeshSizes = Sequence[float] | Mapping[str, Sequence[float]]
 
 
 class Design(eqx.Module):
@@ -21,13 +28,16 @@ class Design(eqx.Module):
 
     Attributes:
         x: The inputs, of shape (n, d). A 1-D array is taken as n values of one input.
-        h: The mesh size of each run, of shape (n,), or None.
+        h: The mesh size of each run, of shape (n,), or None. With k discretisation
+            sizes, such as mesh size and time step, its shape is (n, k); k is at most 4.
         names: The name of each input, or None.
+        size_names: The name of each of the k sizes, or None.
     """
 
     x: Float[Array, "n d"]
-    h: Float[Array, " n"] | None
+    h: Float[Array, " n *sizes"] | None
     names: tuple[str, ...] | None = eqx.field(static=True)
+    size_names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -35,8 +45,10 @@ class Design(eqx.Module):
         h: ArrayLike | None = None,
         *,
         names: Sequence[str] | None = None,
+        size_names: Sequence[str] | None = None,
     ) -> None:
         self.x, self.h, self.names = checked_points(x, h, names)
+        self.size_names = checked_size_names(size_names, self.h)
 
     def __len__(self) -> int:
         return len(self.x)
@@ -54,7 +66,7 @@ class Points(NamedTuple):
     """Checked inputs, with their mesh sizes and names if they have them."""
 
     x: Float[Array, "n d"]
-    h: Float[Array, " n"] | None
+    h: Float[Array, " n *sizes"] | None
     names: tuple[str, ...] | None
 
 
@@ -71,10 +83,11 @@ def checked_points(x: Any, h: Any, names: Sequence[str] | None) -> Points:
         h = as_real(h, "h")
         h = h * np.ones(len(x)) if h.ndim == 0 else h
         require(
-            h.shape == x.shape[:1],
-            f"h must hold one mesh size for each of the {len(x)} rows of x, got shape "
-            f"{h.shape}.",
+            h.ndim <= 2 and len(h) == len(x),
+            f"h must hold one mesh size, or one row of sizes, for each of the {len(x)} "
+            f"rows of x, got shape {h.shape}.",
         )
+        _require_size_count(h.size // len(h), "h")
         refuse_rows(
             ~((h > 0) & (h < np.inf)),
             "h must be a positive mesh size, such as 1 / elements, but is not in {}.",
@@ -90,16 +103,86 @@ def checked_points(x: Any, h: Any, names: Sequence[str] | None) -> Points:
     return Points(x, h, names)
 
 
-def coarse_to_fine(mesh_sizes: Any) -> np.ndarray:
-    """Distinct, positive mesh sizes in falling order."""
-    sizes = np.atleast_1d(as_real(mesh_sizes, "mesh_sizes"))
+def _require_size_count(count: int, name: str) -> None:
+    require(
+        1 <= count <= MOST_SIZES,
+        f"{name} must hold from 1 to {MOST_SIZES} discretisation sizes, got {count}. "
+        "Sizes that are refined together count as one.",
+    )
+
+
+def checked_size_names(
+    names: Sequence[str] | None, h: Float[Array, " n *sizes"] | None
+) -> tuple[str, ...] | None:
+    """The name of each column of h, as a tuple."""
+    if names is None:
+        return None
+    require(
+        isinstance(names, Sequence | np.ndarray)
+        and not isinstance(names, str)
+        and np.shape(h)[1:] == (len(names),),  # type: ignore[arg-type]
+        f"size_names must hold one name for each column of an h of shape (runs, sizes); "
+        f"got {names!r} for {'no h' if h is None else f'shape {h.shape}'}.",
+    )
+    return _usable_size_names(tuple(names))
+
+
+def _usable_size_names(names: tuple[Any, ...]) -> tuple[str, ...]:
+    require(
+        all(isinstance(name, str) and name for name in names)
+        and len(set(names)) == len(names),
+        f"Each size needs a name of its own, such as 'dx' or 'dt'; got {names}.",
+    )
+    for name in names:
+        require(
+            name not in _OTHER_SHARES,
+            f"A size cannot be called {name!r}, which is another share of the error "
+            "budget. Rename it.",
+        )
+    return tuple(map(str, names))
+
+
+class SizeLevels(NamedTuple):
+    """What `mesh_sizes` says.
+
+    Attributes:
+        names: The name of each size, or None if it was a plain sequence.
+        levels: The levels of each size, from coarse to fine.
+    """
+
+    names: tuple[str, ...] | None
+    levels: tuple[Float[np.ndarray, " _levels"], ...]
+
+    def as_h(self, rows: Float[np.ndarray, "n k"]) -> Float[np.ndarray, " n *sizes"]:
+        """Rows of sizes in the shape of `Design.h`: (n,) for a plain sequence."""
+        return rows[:, 0] if self.names is None else rows
+
+
+def size_levels(mesh_sizes: MeshSizes) -> SizeLevels:
+    """Read `mesh_sizes`: a sequence of levels, or a mapping from names to those."""
+    if not isinstance(mesh_sizes, Mapping):
+        return SizeLevels(None, (coarse_to_fine(mesh_sizes),))
+    _require_size_count(len(mesh_sizes), "mesh_sizes")
+    names = _usable_size_names(tuple(mesh_sizes))
+    levels = (coarse_to_fine(mesh_sizes[n], f"mesh_sizes[{n!r}]") for n in names)
+    return SizeLevels(names, tuple(levels))
+
+
+def coarse_to_fine(mesh_sizes: Any, name: str = "mesh_sizes") -> np.ndarray:
+    """The distinct, positive levels of one size, in falling order."""
+    require(
+        not isinstance(mesh_sizes, Mapping),
+        f"{name} must be the levels of one size here, such as (0.1, 0.05, 0.025). For "
+        "several sizes, use designs.space_filling or run_study.",
+    )
+    sizes = np.atleast_1d(as_real(mesh_sizes, name))
     require(
         sizes.ndim == 1 and sizes.size > 0 and np.all((sizes > 0) & (sizes < np.inf)),
-        f"mesh_sizes must be positive numbers, such as (0.1, 0.05, 0.025); got {sizes}.",
+        f"{name} must be positive numbers, such as (0.1, 0.05, 0.025); got {sizes}.",
     )
     require(
         len(set(sizes)) == len(sizes),
-        f"mesh_sizes repeats a size: {listing(sizes)}. List each mesh once.",
+        f"{name} repeats a size: {listing(sizes)}. List each mesh once.",
     )
     return np.sort(sizes)[::-1]
 

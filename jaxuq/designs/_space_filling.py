@@ -1,7 +1,5 @@
 """A first design that fills standard normal space, out into its tails."""
 
-from collections.abc import Sequence
-
 import jax
 import numpy as np
 from jax import Array
@@ -11,8 +9,8 @@ from scipy.special import ndtri
 from .._errors import as_count, require
 from .._inputs.inputs import Inputs, require_inputs
 from .._sampling.bits import require_key
-from ._classical import split_meshes
-from ._design import Design
+from ._design import Design, MeshSizes
+from ._meshes import mesh_star, on_meshes
 
 MOST_POINTS = 2000
 # Each input reaches this many normal scores. Derived: a normal input with 30% scatter
@@ -24,6 +22,8 @@ _POINTS_PER_INPUT, _MORE_POINTS = 4, 4
 # the boundary of a rare failure, whatever the number of inputs.
 _WIDENING = 4.0
 _MOST_REPEATED = 5
+# Chosen to keep the runs few, where several sizes each need their own repeats.
+_MOST_REPEATED_OF_SEVERAL = 3
 _SWAPS = 1000
 # A swap must gain more than rounding could, so that every machine makes the same ones.
 _GAIN = 1e-9
@@ -33,7 +33,7 @@ def space_filling(
     inputs: Inputs,
     n: int | None = None,
     *,
-    mesh_sizes: Sequence[float] | None = None,
+    mesh_sizes: MeshSizes | None = None,
     key: Array,
 ) -> Design:
     """A Latin hypercube in normal scores, spread evenly and widened into the tails.
@@ -41,36 +41,40 @@ def space_filling(
     It is the first design of `run_study`. Prefer it to `box_behnken` for `assess`: no two
     points share a level of any input, so a kink or a ripple cannot hide between levels.
     The points are on the middle mesh. The median and a few others are repeated on the
-    other meshes, to show the mesh error and how it varies.
+    other meshes, to show the mesh error and how it varies. With several sizes, each
+    repeat changes one of them, and the median is run once more for each pair of sizes,
+    with both changed, to show how they interact.
 
     Args:
         inputs: Each reaches 3.2 normal scores on both sides. Correlation is followed.
         n: The number of runs, at most 2000. The default is 4 d + 4 points for d inputs,
-            and d + 1 repeats, up to 5, on each other mesh.
-        mesh_sizes: Usually three, in any order.
+            and d + 1 repeats, up to 5, on each other mesh; up to 3 with several sizes.
+        mesh_sizes: Usually three, in any order. For several sizes, a mapping such as
+            `{"dx": (0.4, 0.2, 0.1), "dt": (0.02, 0.01, 0.005)}`. A size with one level
+            stays fixed.
         key: A JAX random key.
     """
     require_inputs(inputs)
     require_key(key)
-    d, others, middle = len(inputs), np.zeros(0), None
-    if mesh_sizes is not None:
-        coarser, middle, finer = split_meshes(mesh_sizes)
-        others = np.r_[coarser, finer]
-    count, repeats = _POINTS_PER_INPUT * d + _MORE_POINTS, min(d + 1, _MOST_REPEATED)
+    star = None if mesh_sizes is None else mesh_star(mesh_sizes)
+    others, pairs = (0, 0) if star is None else (len(star.others), len(star.pairs))
+    d, most = len(inputs), _MOST_REPEATED_OF_SEVERAL if pairs else _MOST_REPEATED
+    count, repeats = _POINTS_PER_INPUT * d + _MORE_POINTS, min(d + 1, most)
     if n is not None:
-        n = as_count(n, "n", d + 2 + len(others), MOST_POINTS)
-        share = n / (count + repeats * len(others))
-        repeats = max(min(int(share * repeats), (n - d - 2) // max(len(others), 1)), 1)
-        count = n - repeats * len(others)
+        n = as_count(n, "n", d + 2 + others + pairs, MOST_POINTS) - pairs
+        share = n / (count + repeats * others)
+        repeats = max(min(int(share * repeats), (n - d - 2) // max(others, 1)), 1)
+        count = n - repeats * others
     require(count <= MOST_POINTS, f"space_filling takes at most {MOST_POINTS} runs.")
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     z = np.vstack([np.zeros(d), _hypercube(count - 1, d, rng)])
     x = _inputs_at(inputs, z)
-    if middle is None:
+    if star is None:
         return Design(x, names=inputs.names)
-    rows = np.r_[np.arange(count), np.tile(_spread_rows(z, repeats), len(others))]
-    h = np.r_[np.full(count, middle), np.repeat(others, repeats)]
-    return Design(x[rows], h, names=inputs.names)
+    repeated = x[_spread_rows(z, repeats)]
+    parts = [(x, star.middle)]
+    parts += [(repeated, h) for h in star.others] + [(x[:1], h) for h in star.pairs]
+    return on_meshes(parts, inputs, star.sizes)
 
 
 def _inputs_at(inputs: Inputs, z: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
