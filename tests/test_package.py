@@ -13,6 +13,7 @@ import jaxuq as uq
 
 LAYERS = [
     "_errors",
+    "_display",
     "_numerics",
     "_inputs",
     "models",

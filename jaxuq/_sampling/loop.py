@@ -12,16 +12,18 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from .._errors import require
-from .._inputs.inputs import Inputs, require_inputs, require_order
+from .._inputs.inputs import Inputs
 from .._inputs.transform import cast_floats
 from .bits import require_key
-from .devices import Job
+from .devices import Job, Result, on_devices
+from .host import HostModel, run_model
+from .memory import map_points
+from .model import Model, call_model, require_model
 from .sampler import Sampler
 from .sobol import Sobol
 from .stages import stage
 from .tallies import map_tallies, merge
 
-Model = Callable[[Float[Array, " d"]], Float[Array, "*m"]]
 # The points that set a summary's centre and scale. Chosen by judgement.
 _PILOT = 256
 
@@ -39,27 +41,6 @@ class Summary(NamedTuple):
 
     by_replicate: Any
     pooled: Any
-
-
-def call_model(model: Model, x: Float[Array, " d"]) -> Float[Array, "*m"]:
-    """The model's output at one traced point, checked and in floating point."""
-    try:
-        y = jnp.asarray(model(x))
-    except (
-        jax.errors.ConcretizationTypeError,
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-    ) as error:
-        raise ValueError(
-            "JAX cannot trace the model. Write it with jax.numpy, with jnp.where "
-            "in place of `if`; or run it with evaluate and sample a fitted surface."
-        ) from error
-    if y.ndim > 1 or y.size == 0 or jnp.iscomplexobj(y):
-        raise ValueError(
-            "The model must return a real scalar or 1-D array for one point, got "
-            f"{y.dtype} of shape {y.shape}."
-        )
-    return y if jnp.issubdtype(y.dtype, jnp.floating) else y.astype(x.dtype)
 
 
 class Loop:
@@ -87,23 +68,34 @@ class Loop:
         self._transform = inputs.sampling_map(method.precision)
         self._model: Any = cast_floats(model, method.precision)
         self.has_region = hasattr(model, "outside")
-        self._batched = jax.jit(
-            jax.vmap(partial(call_model, self._model), in_axes=1, out_axes=-1)
-        )
+        self._point = jax.jit(partial(call_model, self._model))
 
-    def evaluate(self, replicate: Int[Array, ""], number: Int[Array, ""]) -> Chunk:
-        """Run the model on one chunk of one replicate."""
+    def _points(
+        self, replicate: Int[Array, ""], number: Int[Array, ""]
+    ) -> tuple[Float[Array, "d k"], Bool[Array, " k"]]:
+        """One chunk of one replicate, and which of its points are not padding."""
         base, extra = divmod(self.method.n, self.method.replicates)
         full, rest = divmod(base, self.chunk)
         bonus = replicate < extra
         x = self._transform(self._draw(replicate, number))
         count = jnp.where(number < full, self.chunk, rest + bonus.astype(jnp.int32))
+        return x, lax.iota(jnp.int32, self.chunk) < count
+
+    def _outputs(
+        self, x: Float[Array, "d k"], valid: Bool[Array, " k"]
+    ) -> Float[Array, "*m k"]:
+        if isinstance(self._model, HostModel):
+            x = jnp.where(valid, x, jnp.nan)
+        return map_points(self._point, x, self.method.chunk_size)
+
+    def evaluate(self, replicate: Int[Array, ""], number: Int[Array, ""]) -> Chunk:
+        """Run the model on one chunk of one replicate."""
+        x, valid = self._points(replicate, number)
+        outputs = partial(self._outputs, x, valid)
         return Chunk(
-            stage(lambda: self._batched(x), number)
-            if self._reused
-            else self._batched(x),
-            lax.iota(jnp.int32, self.chunk) < count,
-            jax.vmap(self._model.outside, 1)(x) if self.has_region else None,
+            stage(outputs, number) if self._reused else outputs(),
+            valid,
+            map_points(self._model.outside, x) if self.has_region else None,
         )
 
     def pilot(self) -> Chunk:
@@ -111,10 +103,11 @@ class Loop:
         numbers = jnp.arange(
             min(-(-_PILOT // self.chunk), self.chunks), dtype=jnp.int32
         )
-        chunks = lax.map(lambda number: self.evaluate(jnp.int32(0), number), numbers)
-        return jax.tree.map(
-            lambda x: lax.collapse(jnp.moveaxis(x, 0, -2), -2)[..., :_PILOT], chunks
+        x, valid = jax.tree.map(
+            lambda x: lax.collapse(jnp.moveaxis(x, 0, -2), -2)[..., :_PILOT],
+            lax.map(lambda number: self._points(jnp.int32(0), number), numbers),
         )
+        return Chunk(self._outputs(x, valid), valid, None)
 
     def run(self, summarise: Callable[[Chunk], Summary]) -> Summary:
         """Merge a summary over all the points, in memory that does not grow with n."""
@@ -175,14 +168,6 @@ class Loop:
         return total
 
 
-def require_model(model: Model, inputs: Inputs) -> None:
-    """Refuse a model that cannot be a function of these inputs."""
-    if not callable(model):
-        raise ValueError(f"model must be a function of one point, got {model!r}.")
-    require_inputs(inputs)
-    require_order(getattr(model, "input_names", None), inputs)
-
-
 def prepare(
     model: Model, inputs: Inputs, method: Sampler | None, key: PRNGKeyArray
 ) -> Job:
@@ -197,6 +182,22 @@ def prepare(
         )
     method._check_points(len(inputs), key)
     return Job(model, inputs.transform, method, key)
+
+
+def sample(
+    kernel: Callable[..., Result], job: Job, inputs: Inputs, *rest: Any, copies: int = 1
+) -> Result:
+    """`kernel(job, *rest)` on the devices, calling back to a model that needs the host.
+
+    `copies` is the number of model calls for each point.
+    """
+    return run_model(
+        lambda model: on_devices(kernel, job._replace(model=model), *rest),
+        job.model,
+        inputs,
+        method=job.method,
+        calls=job.method.n * copies,
+    )
 
 
 def undifferentiable(values: Any, message: str) -> Any:

@@ -23,8 +23,8 @@ class MonteCarlo(HashedSampler):
     Args:
         n: The number of points.
         dtype: float32 or float64. The default is JAX's default float.
-        chunk_size: Points evaluated at once, a power of two. Lower it for a model that
-            needs much memory. It does not change the points.
+        chunk_size: Points that the model gets at once, a power of two. By default it is
+            chosen from the memory that the model needs. It does not change the points.
         devices: The devices to share the work between. By default a plain call takes all
             local ones, or those of `jax.set_mesh`, and a call under `jit`, `grad` or
             `vmap` runs where its arguments are.

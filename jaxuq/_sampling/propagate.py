@@ -9,12 +9,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray, Scalar
 
+from .._display import show_fields
 from .._errors import as_confidence, as_count, as_positive, known, require, warn
 from .._inputs.inputs import Inputs
 from .binomial import scatter, student
-from .devices import Job, on_devices
+from .devices import Job
 from .histogram import Bins, extents
-from .loop import Chunk, Loop, Model, Summary, counted, prepare
+from .loop import Chunk, Loop, Summary, counted, prepare, sample
+from .model import Model
 from .sampler import Sampler
 from .stages import tuned_jit
 from .tallies import Count, Sum
@@ -55,6 +57,8 @@ class Propagation(eqx.Module):
     model_calls: int = eqx.field(static=True)
     _edges: Float[Array, "outputs 2*bins"] = eqx.field(repr=False)
     _counts: Float[Array, "outputs bins"] = eqx.field(repr=False)
+
+    __repr__ = show_fields
 
     def quantile(self, q: ArrayLike) -> Array:
         """The output that a share q of the samples fall below."""
@@ -170,7 +174,7 @@ def propagate(
         3.00 5.00 12.8
     """
     job = prepare(model, inputs, method, key)
-    result = on_devices(_propagate, job, as_confidence(confidence))
+    result = sample(_propagate, job, inputs, as_confidence(confidence))
     if (count := known(result.nan_count)) is not None and count.any():
         warn(
             f"The model gave NaN or infinity at {count.max():,.0f} of "

@@ -16,6 +16,7 @@ from jaxtyping import Float, Int, Integer, PRNGKeyArray
 from .._errors import as_count, require, require_float64
 from .._inputs.special import normal_score
 from .bits import Seed, require_key, seed_of
+from .memory import as_chunk_size
 from .stages import outermost, stage, tuned_jit
 
 MOST_INPUTS = 21_201  # The length of Joe and Kuo's table of direction numbers.
@@ -73,13 +74,7 @@ class Sampler(eqx.Module):
             dtype is None or self.dtype in (np.float32, np.float64),
             f"dtype must be float32 or float64, got {self.dtype}.",
         )
-        if chunk_size is not None:
-            chunk_size = as_count(chunk_size, "chunk_size", 2, 2**22)
-            require(
-                chunk_size.bit_count() == 1,
-                f"chunk_size must be a power of two, got {chunk_size}.",
-            )
-        self.chunk_size = chunk_size
+        self.chunk_size = as_chunk_size(chunk_size)
         self.devices = None if devices is None else tuple(devices)
         require(self.devices != (), "devices must name at least one device.")
 
@@ -170,7 +165,7 @@ class Sampler(eqx.Module):
         # An accelerator needs far more points than that to keep it busy.
         numbers = 2**17 if jax.default_backend() == "cpu" else 2**22
         best = 2 ** int(math.log2(max(numbers / max(dimension * copies, 4), 8)))
-        chunk = min(self.chunk_size or best, max(1 << (size - 1).bit_length(), 2))
+        chunk = max(min(self.chunk_size or best, 1 << (size - 1).bit_length()), 2)
         while not self.chunk_size and chunk > 1024 and -size % chunk > size / 16:
             chunk //= 2
         return chunk

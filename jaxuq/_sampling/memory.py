@@ -1,0 +1,142 @@
+"""Run a function on many points, no more at once than memory allows."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Jaxpr, jaxprs_in_params
+from jaxtyping import Float
+
+from .._errors import as_count
+
+MOST_CHUNK = 2**22
+# The bytes that a chunk may take by `footprint`. On a CPU, larger chunks are no faster.
+_CPU_BUDGET = 2**29
+# An accelerator gives this share of its memory, or of 16 GiB if it does not say how much.
+_DEVICE_SHARE = 1 / 4
+_USUAL_DEVICE = 2**34
+
+
+def as_chunk_size(value: Any) -> int | None:
+    """A checked `chunk_size`: a power of two, or None to choose one."""
+    if value is None:
+        return None
+    size = as_count(value, "chunk_size", most=MOST_CHUNK)
+    if size.bit_count() != 1:
+        raise ValueError(f"chunk_size must be a power of two, got {size}.")
+    return size
+
+
+def budget() -> int:
+    """The bytes that one chunk may take on one device."""
+    if jax.default_backend() == "cpu":
+        return _CPU_BUDGET
+    stats = jax.local_devices()[0].memory_stats() or {}
+    return int(stats.get("bytes_limit", _USUAL_DEVICE) * _DEVICE_SHARE)
+
+
+def footprint(jaxpr: Jaxpr) -> int:
+    """The bytes of all the arrays that a computation makes, with a loop's counted once.
+
+    XLA fuses most of them away and reuses the space of others, in an order of its own,
+    so this errs on the safe side. Its exact figure would cost a second compilation.
+    """
+    total = 0
+    for equation in jaxpr.eqns:
+        total += sum(map(footprint, jaxprs_in_params(equation.params)))
+        for variable in equation.outvars:
+            array: Any = variable.aval
+            if hasattr(array, "dtype"):
+                total += math.prod(array.shape) * array.dtype.itemsize
+    return total
+
+
+def points_at_once(need: int, count: int) -> int:
+    """How many of `count` points fit in the budget, if all of them `need` so many bytes."""
+    if need <= budget():
+        return count
+    return 1 << max(count * budget() // need, 1).bit_length() - 1
+
+
+def map_points(
+    function: Callable[[Float[Array, " d"]], Any],
+    x: Float[Array, "d k"],
+    chunk_size: int | None = None,
+) -> Any:
+    """`jax.vmap(function, 1, -1)(x)`, on `chunk_size` points at a time.
+
+    By default that is as many as `budget` allows, and all of them for a cheap function.
+    A derivative needs more memory than a value, so it chooses a size of its own, and
+    reverse mode runs each chunk again instead of storing them all.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(x[:, 0])
+
+    @jax.jit
+    def together(constants: list[Any], x: Float[Array, "d k"]) -> list[Array]:
+        return jax.vmap(partial(jax.core.eval_jaxpr, traced.jaxpr, constants), 1, -1)(x)
+
+    def size(work: Callable[..., Any], *arguments: Any) -> int:
+        if chunk_size:
+            return chunk_size
+        need = footprint(jax.make_jaxpr(work)(*arguments).jaxpr)
+        return points_at_once(need, x.shape[1])
+
+    @eqx.filter_custom_jvp
+    def run(constants: list[Any], x: Float[Array, "d k"]) -> list[Array]:
+        return _in_chunks(together, size(together, constants, x), constants, x)
+
+    @run.def_jvp
+    def rule(primals: Any, tangents: Any) -> Any:
+        moves = jax.tree.map(lambda t: t is not None, tangents, is_leaf=_is_none)
+        moving, fixed = eqx.partition(primals, moves)
+
+        def by(size: int, moving: Any) -> list[Array]:
+            return _in_chunks(together, size, *eqx.combine(moving, fixed))
+
+        stored = size(lambda moving: jax.vjp(partial(by, x.shape[1]), moving), moving)
+        return jax.jvp(partial(by, stored), (moving,), (tangents,))
+
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(traced.consts, x))
+
+
+def _is_none(value: Any) -> bool:
+    return value is None
+
+
+def _in_chunks(
+    together: Callable[..., list[Array]],
+    size: int,
+    constants: list[Any],
+    x: Float[Array, "d k"],
+) -> list[Array]:
+    """`together(constants, x)` in even chunks of at most `size` points."""
+    d, k = x.shape
+    if size >= k:
+        return together(constants, x)
+    chunks = -(-k // size)
+    padded = jnp.pad(x, ((0, 0), (0, -k % chunks)), mode="edge")
+    outputs = lax.map(
+        jax.checkpoint(partial(together, constants), prevent_cse=False),
+        padded.reshape(d, chunks, -1).swapaxes(0, 1),
+    )
+    return [lax.collapse(jnp.moveaxis(y, 0, -2), -2)[..., :k] for y in outputs]
+
+
+@contextlib.contextmanager
+def naming_the_chunk(example: str) -> Iterator[None]:
+    """A context in which running out of memory says what to lower, with an `example`."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if not any(s in str(error) for s in ("RESOURCE_EXHAUSTED", "Out of memory")):
+            raise
+        raise MemoryError(
+            "The device ran out of memory. Lower chunk_size, the number of points that "
+            f"the model gets at once, as in {example}. {str(error).splitlines()[0]}"
+        ) from error
