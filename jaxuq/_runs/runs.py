@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from .._display import show_fields
 from .._errors import as_real, is_traced, require
 from ..designs._design import checked_points, checked_size_names, refuse_rows
 
@@ -38,6 +39,8 @@ class Runs(eqx.Module):
     h: Float[Array, " n *sizes"] | None
     names: tuple[str, ...] | None = eqx.field(static=True)
     size_names: tuple[str, ...] | None = eqx.field(static=True)
+
+    __repr__ = show_fields
 
     def __init__(
         self,

@@ -3,11 +3,11 @@
 import itertools
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from .._errors import known
+from .._errors import known, require
 from ..designs._design import Design
-from .meshes import LEAST_MESH_RATIO, distinct_meshes
+from .meshes import LEAST_MESH_RATIO, distinct_meshes, meshes
 from .runs import Runs
 
 
@@ -18,6 +18,27 @@ def size_labels(runs: Runs | Design) -> tuple[str, ...]:
     if runs.h.ndim == 1:
         return ("h",)
     return runs.size_names or tuple(f"h[{j}]" for j in range(runs.h.shape[1]))
+
+
+def require_plain_sizes(runs: Runs, method: str) -> None:
+    """Refuse an h of shape (n, k), for a method that knows only one size."""
+    require(
+        runs.h is None or runs.h.ndim == 1,
+        f"{method} takes one mesh size, as an h of shape (runs,), but these runs have "
+        f"the sizes {', '.join(size_labels(runs))}. Use Richardson or GaussianProcess, "
+        "or give one size that stands for all.",
+    )
+
+
+def along(h: Float[np.ndarray, "n k"], size: int) -> Bool[np.ndarray, " n"]:
+    """The runs on a line of meshes that differ in this size alone.
+
+    Of several such lines it takes the one with most meshes, and then with most runs.
+    """
+    levels = np.stack([meshes(column)[1] for column in h.T], axis=1)
+    others = np.delete(levels, size, axis=1)
+    lines = [(others == row).all(axis=1) for row in np.unique(others, axis=0)]
+    return max(lines, key=lambda on: (len(set(levels[on, size])), on.sum()))
 
 
 def require_separable(runs: Runs | Design) -> None:

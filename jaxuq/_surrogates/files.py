@@ -26,8 +26,10 @@ _BUILT_IN: dict[str, type[FitMethod]] = {
     kind.__name__: kind
     for kind in (GaussianProcess, Lattice, Polynomial, Richardson, Rational)
 }
+# The first format whose runs may have several sizes. Other runs keep an older one.
+SIZES_VERSION = 3
 # The newest format that this release reads.
-VERSION = max(kind._file_version for kind in _BUILT_IN.values())
+VERSION = max(SIZES_VERSION, *(kind._file_version for kind in _BUILT_IN.values()))
 
 
 def save(path: str | os.PathLike[str], surrogate: Surrogate) -> None:
@@ -118,12 +120,17 @@ def _text(surrogate: Surrogate) -> str:
         )
     # Only jaxuq's methods have bare names, so a later one cannot clash with a user's.
     own = kind not in _BUILT_IN.values()
+    version = kind._file_version
+    table = {"names": runs.names, "x": runs.x, "y": runs.y, "h": runs.h}
+    if runs.h is not None and runs.h.ndim == 2:
+        version = max(version, SIZES_VERSION)
+        table["size_names"] = runs.size_names
     document = {
         "format": FORMAT,
-        "version": kind._file_version,
+        "version": version,
         "method": f"{kind.__module__}.{kind.__qualname__}" if own else kind.__name__,
         "settings": method.settings(),
-        "runs": {"names": runs.names, "x": runs.x, "y": runs.y, "h": runs.h},
+        "runs": table,
         "fit": arrays,
     }
 
@@ -184,7 +191,10 @@ def _method_class(name: Any, path: str | os.PathLike[str]) -> type[FitMethod]:
 
 def _surrogate(kind: type[FitMethod], document: dict[str, Any]) -> Surrogate:
     method = kind.from_settings(_with_tuples(document["settings"]))
-    runs = Runs(**{key: document["runs"][key] for key in ("x", "y", "h", "names")})
+    table = document["runs"]
+    columns = {key: table[key] for key in ("x", "y", "h", "names")}
+    sizes = table["size_names"] if np.ndim(table["h"]) == 2 else None
+    runs = Runs(**columns, size_names=sizes)
     return method.restore(runs, SavedFit(int(document["version"]), document["fit"]))
 
 

@@ -13,9 +13,11 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from .._errors import as_real, is_traced, require, require_float64
+from .._display import show_fields
+from .._errors import as_real, is_traced, listing, require, require_float64
 from .._numerics.unrolled import fold
 from .._runs.runs import Runs, require_usable
+from .._runs.sizes import size_labels
 from .._sampling.devices import off_the_mesh
 from .saved import SavedFit
 
@@ -30,6 +32,8 @@ class FitDiagnostics(eqx.Module):
 
     residuals: Float[Array, " n *m"]
     rmse: Float[Array, "*m"]
+
+    __repr__ = show_fields
 
 
 class Surrogate(eqx.Module):
@@ -51,12 +55,13 @@ class Surrogate(eqx.Module):
 
     @abc.abstractmethod
     def predict(
-        self, x: Float[Array, " d"], h: Float[Array, ""] | None
+        self, x: Float[Array, " d"], h: Float[Array, "*sizes"] | None
     ) -> Float[Array, "*m"]:
         """The output at one point, shaped as one row of `runs.y`.
 
-        The continuum is h = None, or h = 0 when h is traced or one of an array. Calling
-        the surrogate checks the arguments, and then compiles and batches this method.
+        h is shaped as one row of `runs.h`. The continuum is h = None, or h = 0 when h is
+        traced or one of an array. Calling the surrogate checks the arguments, and then
+        compiles and batches this method.
         """
 
     def arrays(self) -> dict[str, Array]:
@@ -82,7 +87,8 @@ class Surrogate(eqx.Module):
     def __call__(self, x: ArrayLike, h: ArrayLike = 0.0) -> Float[Array, "..."]:
         """The output at inputs x and mesh size h, where h = 0 is the continuum.
 
-        Leading axes of x, of shape (..., d), broadcast against h.
+        Leading axes of x, of shape (..., d), broadcast against h. If the runs have k
+        sizes, h has shape (..., k), or is the scalar 0; any of the k may be 0.
         """
         return self._apply(type(self).predict, x, h)
 
@@ -97,20 +103,44 @@ class Surrogate(eqx.Module):
             f"(..., {len(self.lower)}); got {point.shape}.",
         )
         size = _mesh_size(h)
-        continuum = not is_traced(size) and size.shape == () and size == 0
-        return self._broadcast(function, point, None if continuum else size)
+        if not is_traced(size) and size.shape == () and size == 0:
+            return self._broadcast(function, point, None)
+        return self._broadcast(function, point, self._with_every_size(size))
+
+    @property
+    def _size_shape(self) -> tuple[int, ...]:
+        """The shape of h at one point: (), or (k,) for k sizes."""
+        h, x = self.runs.h, self.runs.x
+        # Counted from x, since a batch of surrogates has leading axes.
+        return () if h is None else h.shape[x.ndim - 1 :]
+
+    def _with_every_size(self, h: Array) -> Array:
+        """Check that h ends in an axis of sizes if the runs do, and give one to 0."""
+        shape = self._size_shape
+        if not shape or h.shape[-1:] == shape:
+            return h
+        require(
+            h.ndim == 0 and (shape == (1,) or h == 0),
+            f"The surrogate has the sizes {listing(size_labels(self.runs))}, so h must "
+            f"have shape (..., {shape[0]}), or be 0 for the continuum; got "
+            f"{f'shape {h.shape}' if h.ndim else 'one size'}.",
+        )
+        if is_traced(h) and shape != (1,):
+            h = jnp.where(h == 0, h, jnp.nan)
+        return h * np.ones(shape, h.dtype)
 
     @eqx.filter_jit
     def _broadcast(
         self, function: Callable[..., Array], x: Array, h: Array | None
     ) -> Array:
         one = partial(function, self)
-        if x.ndim == 1 and (h is None or h.ndim == 0):
+        if x.ndim == 1 and (h is None or h.shape == self._size_shape):
             return one(x, h)
         out = "(m)" if self.runs.y.ndim == 2 else "()"
         if h is None:
             return jnp.vectorize(one, excluded={1}, signature=f"(d)->{out}")(x, h)
-        return jnp.vectorize(one, signature=f"(d),()->{out}")(x, h)
+        sizes = "(k)" if self._size_shape else "()"
+        return jnp.vectorize(one, signature=f"(d),{sizes}->{out}")(x, h)
 
     def outside(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
         """Whether one point is beyond the box that the runs span."""
@@ -118,7 +148,7 @@ class Surrogate(eqx.Module):
 
     def at(self, h: ArrayLike) -> "OnMesh":
         """The surface on one mesh, as a model that still knows its fitted region."""
-        return OnMesh(self, _mesh_size(h))
+        return OnMesh(self, self._with_every_size(_mesh_size(h)))
 
 
 def _mesh_size(h: ArrayLike) -> Any:
@@ -133,7 +163,7 @@ class OnMesh(eqx.Module):
     """A surrogate with its mesh size fixed."""
 
     surrogate: Surrogate
-    h: Float[Array, ""]
+    h: Float[Array, "*sizes"]
 
     @property
     def input_names(self) -> tuple[str, ...] | None:

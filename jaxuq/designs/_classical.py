@@ -1,13 +1,13 @@
 """Box-Behnken and central composite designs, with mesh size as a factor."""
 
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 
 from .._errors import as_positive, require
 from .._inputs.inputs import Inputs, require_inputs
-from ._design import Design, coarse_to_fine, decode, require_runs
+from ._design import Design, MeshSizes, SizeLevels, decode, require_runs
+from ._meshes import Part, mesh_star, on_meshes
 
 _MOST_COMPOSITE_INPUTS = 50
 
@@ -32,23 +32,20 @@ def box_behnken_levels(factors: int) -> np.ndarray:
     return np.vstack([*rows, np.zeros(factors)])
 
 
-def split_meshes(mesh_sizes: Sequence[float]) -> tuple[np.ndarray, float, np.ndarray]:
-    """The coarser meshes, the nominal one, and the finer ones."""
-    sizes = coarse_to_fine(mesh_sizes)
-    middle = (len(sizes) - 1) // 2
-    return sizes[:middle], sizes[middle], sizes[middle + 1 :]
-
-
 def _assemble(
-    inputs: Inputs, spread: float, parts: list[tuple[np.ndarray, float]]
+    inputs: Inputs, spread: float, parts: list[Part], sizes: SizeLevels
 ) -> Design:
-    rows = np.vstack([np.c_[coded, np.full(len(coded), h)] for coded, h in parts])
-    rows = rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
-    return Design(decode(inputs, rows[:, :-1], spread), rows[:, -1], names=inputs.names)
+    """The design of coded points on their meshes, with no run repeated."""
+    coded = on_meshes(parts, inputs, sizes)
+    rows = np.sort(np.unique(np.c_[coded.x, coded.h], axis=0, return_index=True)[1])
+    x, h = np.asarray(coded.x)[rows], np.asarray(coded.h)[rows]
+    return Design(
+        decode(inputs, x, spread), h, names=inputs.names, size_names=sizes.names
+    )
 
 
 def box_behnken(
-    inputs: Inputs, *, mesh_sizes: Sequence[float] | None = None, spread: float = 2.0
+    inputs: Inputs, *, mesh_sizes: MeshSizes | None = None, spread: float = 2.0
 ) -> Design:
     """The Box-Behnken design, for a quadratic surface.
 
@@ -61,7 +58,8 @@ def box_behnken(
         inputs: Each is set to its mean, or `spread` standard deviations from it, or as
             near to that as its support allows. Correlation is not used.
         mesh_sizes: Usually three, in any order. With two, the coarse one is also the
-            middle one. With more, the off-middle runs are repeated on each.
+            middle one. With more, the off-middle runs are repeated on each. A
+            mapping from names to levels makes a factor of each size that varies.
         spread: The half-width of the design, in standard deviations.
 
     Example:
@@ -74,17 +72,18 @@ def box_behnken(
     if mesh_sizes is None:
         coded = box_behnken_levels(len(inputs))
         return Design(decode(inputs, coded, spread), names=inputs.names)
-    coarser, nominal, finer = split_meshes(mesh_sizes)
-    if not len(finer):
-        return _assemble(inputs, spread, [(box_behnken_levels(len(inputs)), nominal)])
-    levels = box_behnken_levels(len(inputs) + 1)
-    meshes = {-1: coarser if len(coarser) else [nominal], 0: [nominal], 1: finer}
-    parts = [
-        (levels[levels[:, -1] == level, :-1], h)
-        for level, sizes in meshes.items()
-        for h in sizes
-    ]
-    return _assemble(inputs, spread, parts)
+    star, d = mesh_star(mesh_sizes), len(inputs)
+    varying = [j for j, finer in enumerate(star.finer) if len(finer)]
+    levels, parts = box_behnken_levels(d + len(varying)), []
+    for signs in np.unique(levels[:, d:], axis=0):
+        points = levels[(levels[:, d:] == signs).all(axis=1), :d]
+        choices = [[size] for size in star.middle]
+        for j, sign in zip(varying, signs, strict=True):
+            side = star.finer[j] if sign > 0 else star.coarser[j]
+            if sign and len(side):
+                choices[j] = list(side[:, j])
+        parts += [(points, np.array(h)) for h in itertools.product(*choices)]
+    return _assemble(inputs, spread, parts, star.sizes)
 
 
 def _cube(factors: int) -> np.ndarray:
@@ -109,14 +108,15 @@ def _cube(factors: int) -> np.ndarray:
 def central_composite(
     inputs: Inputs,
     *,
-    mesh_sizes: Sequence[float] | None = None,
+    mesh_sizes: MeshSizes | None = None,
     spread: float = 2.0,
     alpha: float | None = None,
 ) -> Design:
     """The central composite design: a two-level cube, a star and the centre.
 
     It has five levels where Box-Behnken has three. The whole design runs on the middle
-    mesh, and the star and centre on each of the others. From five inputs on, the cube
+    mesh, and the star and centre on each of the others. Of several sizes, one changes at
+    a time, and the centre is run once more for each pair. From five inputs on, the cube
     is a fraction of resolution V. The limit is 50 inputs.
 
     Args:
@@ -137,8 +137,8 @@ def central_composite(
     whole = np.vstack([cube / max(alpha, 1), star])
     if mesh_sizes is None:
         return Design(decode(inputs, whole, spread), names=inputs.names)
-    coarser, nominal, finer = split_meshes(mesh_sizes)
-    parts = (
-        [(star, h) for h in coarser] + [(whole, nominal)] + [(star, h) for h in finer]
-    )
-    return _assemble(inputs, spread, parts)
+    meshes = mesh_star(mesh_sizes)
+    parts = [(star, h) for h in np.vstack(meshes.coarser)] + [(whole, meshes.middle)]
+    parts += [(star, h) for h in np.vstack(meshes.finer)]
+    parts += [(star[-1:], h) for h in meshes.pairs]
+    return _assemble(inputs, spread, parts, meshes.sizes)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from .._display import show_fields
 from .._errors import as_positive, as_real, is_traced, known, listing, require
 from .._inputs.inputs import Inputs, require_inputs
 
@@ -38,6 +39,8 @@ class Design(eqx.Module):
     h: Float[Array, " n *sizes"] | None
     names: tuple[str, ...] | None = eqx.field(static=True)
     size_names: tuple[str, ...] | None = eqx.field(static=True)
+
+    __repr__ = show_fields
 
     def __init__(
         self,
@@ -166,6 +169,15 @@ def size_levels(mesh_sizes: MeshSizes) -> SizeLevels:
     names = _usable_size_names(tuple(mesh_sizes))
     levels = (coarse_to_fine(mesh_sizes[n], f"mesh_sizes[{n!r}]") for n in names)
     return SizeLevels(names, tuple(levels))
+
+
+def as_orders(order: Any, name: str = "order") -> tuple[float, ...]:
+    """One positive power, or one for each size, as a tuple."""
+    powers = as_real(order, name)
+    if powers.ndim != 1:
+        return (as_positive(order, name),)
+    _require_size_count(len(powers), name)
+    return tuple(as_positive(each, f"Each {name}") for each in powers.tolist())
 
 
 def coarse_to_fine(mesh_sizes: Any, name: str = "mesh_sizes") -> np.ndarray:

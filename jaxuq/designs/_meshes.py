@@ -2,13 +2,11 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from .._errors import is_traced
 from .._inputs.inputs import Inputs
 from ._design import Design, MeshSizes, SizeLevels, size_levels
 
@@ -38,6 +36,10 @@ class MeshStar(NamedTuple):
         )
 
 
+# Points, and the row of sizes that they are run on.
+Part = tuple[Float[np.ndarray, "_n d"], Float[np.ndarray, " k"]]
+
+
 def mesh_star(mesh_sizes: MeshSizes) -> MeshStar:
     """The middle mesh, and those that change one size or two."""
     sizes = size_levels(mesh_sizes)
@@ -56,12 +58,11 @@ def mesh_star(mesh_sizes: MeshSizes) -> MeshStar:
 
 
 def on_meshes(
-    parts: Sequence[tuple[Float[Array | np.ndarray, "_n d"], Float[np.ndarray, " k"]]],
+    parts: Sequence[Part],
     inputs: Inputs,
     sizes: SizeLevels,
 ) -> Design:
     """The design that runs each set of points on its mesh."""
-    xp: Any = jnp if is_traced(parts) else np
-    x = xp.vstack([points for points, _ in parts])
+    x = np.vstack([points for points, _ in parts])
     h = np.vstack([np.tile(mesh, (len(points), 1)) for points, mesh in parts])
     return Design(x, sizes.as_h(h), names=inputs.names, size_names=sizes.names)

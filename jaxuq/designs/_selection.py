@@ -8,11 +8,12 @@ import scipy.linalg
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from .._errors import as_count, as_positive, require
+from .._errors import as_count, require
 from .._inputs.inputs import Inputs, require_inputs
 from .._numerics.monomials import count_monomials, monomial_values
 from ._classical import box_behnken_levels
-from ._design import Design, coarse_to_fine, decode, refuse_rows
+from ._design import Design, MeshSizes, as_orders, decode, refuse_rows
+from ._meshes import mesh_star, on_meshes
 
 MOST_CANDIDATES = 10_000
 _MOST_TERMS = 600
@@ -22,10 +23,10 @@ def effective_independence(
     inputs: Inputs,
     n: int | None = None,
     *,
-    mesh_sizes: Sequence[float] | None = None,
+    mesh_sizes: MeshSizes | None = None,
     candidates: Design | ArrayLike | None = None,
     degree: int = 2,
-    order: float = 2,
+    order: float | Sequence[float] = 2,
     spread: float = 2.0,
 ) -> Design:
     """Kammer's effective independence: drop the candidate of least leverage until n stay.
@@ -35,7 +36,8 @@ def effective_independence(
     Args:
         inputs: The inputs. Candidates must lie in their support.
         n: The number of runs. The default is one and a half times the number of terms.
-        mesh_sizes: Every candidate is offered on each of these meshes.
+        mesh_sizes: Every candidate is offered on each of these meshes. For a mapping of
+            several sizes, they are the meshes of `space_filling`.
         candidates: Points of shape (k, d), or a `Design`; at most 10,000 with their
             meshes. The default is the three-level grid up to six inputs, and above
             that the Box-Behnken and axial points.
@@ -50,10 +52,10 @@ def subset_selection(
     inputs: Inputs,
     n: int | None = None,
     *,
-    mesh_sizes: Sequence[float] | None = None,
+    mesh_sizes: MeshSizes | None = None,
     candidates: Design | ArrayLike | None = None,
     degree: int = 2,
-    order: float = 2,
+    order: float | Sequence[float] = 2,
     spread: float = 2.0,
 ) -> Design:
     """Pick one run for each term by pivoted QR, then add those that are worst predicted.
@@ -104,10 +106,10 @@ def _pivot(
 def _candidates(
     inputs: Inputs,
     candidates: Design | ArrayLike | None,
-    mesh_sizes: Sequence[float] | None,
+    mesh_sizes: MeshSizes | None,
     degree: int,
     spread: float,
-) -> tuple[np.ndarray, np.ndarray | None]:
+) -> Design:
     d = len(inputs)
     if candidates is None:
         levels = np.linspace(-1, 1, max(degree + 1, 3))
@@ -124,30 +126,32 @@ def _candidates(
         (x < lower) | (x > upper), "Candidate {} is outside the inputs' support."
     )
     if mesh_sizes is None:
-        return x, None if h is None else np.asarray(h)
+        return design
     require(h is None, "The candidates have mesh sizes already; leave out mesh_sizes.")
-    sizes = coarse_to_fine(mesh_sizes)
-    return np.tile(x, (len(sizes), 1)), np.repeat(sizes, len(x))
+    star = mesh_star(mesh_sizes)
+    meshes = np.vstack([*star.coarser, star.middle, *star.finer, star.pairs])
+    return on_meshes([(x, mesh) for mesh in meshes], inputs, star.sizes)
 
 
 def _select(
     choose: Callable[[np.ndarray, int], np.ndarray],
     inputs: Inputs,
     n: int | None,
-    mesh_sizes: Sequence[float] | None,
+    mesh_sizes: MeshSizes | None,
     candidates: Design | ArrayLike | None,
     degree: int,
-    order: float,
+    order: float | Sequence[float],
     spread: float,
 ) -> Design:
     require_inputs(inputs)
-    degree, order = as_count(degree, "degree"), as_positive(order, "order")
+    degree, orders = as_count(degree, "degree"), as_orders(order)
     require(
         count_monomials(len(inputs), degree) <= _MOST_TERMS,
         f"Degree {degree} in {len(inputs)} inputs is over the limit of {_MOST_TERMS} "
         "terms for choosing among candidates. Use box_behnken or latin_hypercube.",
     )
-    x, h = _candidates(inputs, candidates, mesh_sizes, degree, spread)
+    offered = _candidates(inputs, candidates, mesh_sizes, degree, spread)
+    x, h = np.asarray(offered.x), None if offered.h is None else np.asarray(offered.h)
     require(
         len(x) <= MOST_CANDIDATES,
         f"{len(x):,} candidates are over the limit of {MOST_CANDIDATES:,}. Thin them.",
@@ -155,9 +159,16 @@ def _select(
     coded = (x - np.asarray(inputs.mean)) / np.asarray(inputs.std)
     columns = [monomial_values(coded, degree)]
     if h is not None:
-        power = (h / h.max())[:, None] ** order
-        for k in range(1, len(set(h))):
-            columns.append(monomial_values(coded, int(k == 1)) * power**k)
+        sizes = h.reshape(len(h), -1)
+        require(
+            len(orders) in (1, sizes.shape[1]),
+            f"order must be one number, or one for each size; got {order!r}.",
+        )
+        for power in ((sizes / sizes.max(axis=0)) ** orders).T:
+            for k in range(1, len(set(power))):
+                columns.append(
+                    monomial_values(coded, int(k == 1)) * power[:, None] ** k
+                )
     matrix = np.hstack(columns)
     terms = matrix.shape[1]
     basis = scipy.linalg.orth(matrix, rcond=1e-10)
@@ -172,4 +183,5 @@ def _select(
         f"n must lie between the {terms} terms and the {len(x)} candidates, got {n}.",
     )
     rows = choose(basis, n)
-    return Design(x[rows], None if h is None else h[rows], names=inputs.names)
+    h = None if h is None else h[rows]
+    return Design(x[rows], h, names=inputs.names, size_names=offered.size_names)

@@ -71,7 +71,7 @@ def space_filling(
     x = _inputs_at(inputs, z)
     if star is None:
         return Design(x, names=inputs.names)
-    repeated = x[_spread_rows(z, repeats)]
+    repeated = x[_spread_rows(z, repeats, spanning=pairs > 0)]
     parts = [(x, star.middle)]
     parts += [(repeated, h) for h in star.others] + [(x[:1], h) for h in star.pairs]
     return on_meshes(parts, inputs, star.sizes)
@@ -119,10 +119,17 @@ def _hypercube(
     return z
 
 
-def _spread_rows(z: Float[np.ndarray, "n d"], count: int) -> list[int]:
-    """The first row, and then each time the row furthest from those chosen."""
+def _spread_rows(z: Float[np.ndarray, "n d"], count: int, spanning: bool) -> list[int]:
+    """The first row, and then each time the row furthest from those chosen.
+
+    Three such rows often lie near one line. With `spanning`, the first d + 1 are instead
+    each furthest from the line or plane through those chosen.
+    """
     rows, distance = [0], np.linalg.norm(z, axis=1)
     while len(rows) < count:
-        rows.append(int(np.argmax(distance >= distance.max() * (1 - _GAIN))))
+        score = distance
+        if spanning and len(rows) <= z.shape[1]:
+            score = np.linalg.norm(z - z @ np.linalg.pinv(z[rows]) @ z[rows], axis=1)
+        rows.append(int(np.argmax(score >= score.max() * (1 - _GAIN))))
         distance = np.minimum(distance, np.linalg.norm(z - z[rows[-1]], axis=1))
     return rows

@@ -9,11 +9,12 @@ from matplotlib.axes import Axes
 from .._assess.result import Assessment
 from .._convergence.extrapolate import Extrapolation, extrapolate
 from .._convergence.series import Convergence
-from .._errors import require
+from .._errors import as_count, listing, require
 from .._runs.meshes import has_meshes
+from .._runs.sizes import size_labels
 from .._surrogates.process.surface import ProcessSurface
 from .._surrogates.surrogate import Surrogate
-from ._axes import axes, one_output
+from ._axes import axes, one_output, plain
 
 # Half of a normal's 95% interval, in standard deviations.
 _Z_95 = 1.96
@@ -25,6 +26,7 @@ class _Picture(NamedTuple):
     grid: np.ndarray
     curve: np.ndarray
     band: Any
+    size: str = "h"
 
 
 def _of_series(result: Convergence) -> _Picture:
@@ -44,25 +46,34 @@ def _of_series(result: Convergence) -> _Picture:
     )
 
 
-def _of_surface(surface: Surrogate, point: Any, output: int) -> _Picture:
+def _of_surface(
+    surface: Surrogate, point: Any, output: int, size: int | str
+) -> _Picture:
     runs = surface.runs
     require(runs.h is not None, "convergence needs runs with mesh sizes.")
-    h = np.asarray(runs.h)
+    labels, every = size_labels(runs), np.asarray(runs.h)
+    if isinstance(size, str):
+        require(size in labels, f"size must be one of {listing(labels)}, got {size!r}.")
+        size = labels.index(size)
+    size = as_count(size, "size", 0, len(labels) - 1)
+    h = every.reshape(len(runs), -1)[:, size]
     grid = np.linspace(0, h.max(), 200)
+    axis = np.eye(len(labels))[size].reshape(every.shape[1:])
+    along, at_runs = np.multiply.outer(grid, axis), every * axis
     curve, here, there, y = (
         one_output(values, runs.y.shape[1:], output)
         for values in (
-            surface(point, grid),
-            surface(point, h),
-            surface(runs.x, h),
+            surface(point, along),
+            surface(point, at_runs),
+            surface(runs.x, every),
             runs.y,
         )
     )
     band = None
     if isinstance(surface, ProcessSurface) and has_meshes(runs):
-        half = _Z_95 * one_output(surface.std(point, grid), runs.y.shape[1:], output)
+        half = _Z_95 * one_output(surface.std(point, along), runs.y.shape[1:], output)
         band = curve - half, curve + half
-    return _Picture(h, here + y - there, grid, curve, band)
+    return _Picture(h, here + y - there, grid, curve, band, labels[size])
 
 
 def convergence(
@@ -70,20 +81,22 @@ def convergence(
     *,
     ax: Axes | None = None,
     output: int = 0,
+    size: int | str = 0,
 ) -> Axes:
     """The output against mesh size, down to h = 0, with its band if it has one.
 
     It takes a result of `extrapolate`, `gci` or `least_squares_gci`; a surrogate, shown
     at the middle of its box; or an assessment, shown at its failure point. Each run of
-    those two is drawn at the surface's value there, plus its own residual.
+    those two is drawn at the surface's value there, plus its own residual. Of several
+    sizes it shows the one that `size` names or numbers, with the others at zero.
     """
     if isinstance(result, Convergence):
         picture = _of_series(result)
     elif isinstance(result, Assessment):
-        picture = _of_surface(result.surrogate, result.failure_point, output)
+        picture = _of_surface(result.surrogate, result.failure_point, output, size)
     else:
-        picture = _of_surface(result, (result.lower + result.upper) / 2, output)
-    ax = axes(ax, "mesh size h", "output")
+        picture = _of_surface(result, (result.lower + result.upper) / 2, output, size)
+    ax = axes(ax, "mesh size h" if picture.size == "h" else picture.size, "output")
     (line,) = ax.plot(picture.grid, picture.curve, label="fit")
     colour = line.get_color()
     if picture.band is not None:
@@ -92,6 +105,12 @@ def convergence(
         )
     ax.plot(picture.h, picture.y, "o", color=colour, label="runs")
     if np.isfinite(limit := picture.curve[0]):
-        ax.plot(0, limit, "k*", markersize=11, label=f"h = 0: {limit:.6g}")
+        ax.plot(
+            0,
+            limit,
+            "k*",
+            markersize=11,
+            label=plain(f"{picture.size} = 0: {limit:.6g}"),
+        )
     ax.legend()
     return ax

@@ -6,9 +6,10 @@ from matplotlib.axes import Axes
 from .._errors import as_count
 from .._runs.meshes import meshes
 from .._runs.runs import Runs
+from .._runs.sizes import size_labels
 from .._surrogates.surrogate import Surrogate
 from ..designs import Design
-from ._axes import axes, input_names, one_output
+from ._axes import axes, input_names, one_output, plain
 
 
 def design(
@@ -17,18 +18,22 @@ def design(
     """The runs, seen along two inputs. A coarser mesh has a larger ring."""
     x = np.asarray(result.x)
     names = input_names(result.names, x.shape[1])
-    sizes, mesh = meshes(np.ones(len(x)) if result.h is None else np.asarray(result.h))
+    h = np.ones(len(x)) if result.h is None else np.asarray(result.h)
+    labels = size_labels(result) or ("h",)
+    rounded = np.stack([s[i] for s, i in map(meshes, h.reshape(len(h), -1).T)], axis=1)
+    sizes, mesh = np.unique(rounded, axis=0, return_inverse=True)
     if len(names) == 1:
-        x, names = np.c_[x, sizes[mesh]], (*names, "mesh size h")
+        x = np.c_[x, rounded]
+        names = (*names, *(["mesh size h"] if h.ndim == 1 else labels))
     i, j = (as_count(column, "columns", 0, len(names) - 1) for column in columns)
     ax = axes(ax, names[i], names[j])
     for k, size in enumerate(sizes):
         style = {
             "fillstyle": "none",
             "markersize": 4 + 4 * k,
-            "label": f"h = {size:.4g}",
+            "label": plain(", ".join(map("{} = {:.4g}".format, labels, size))),
         }
-        ax.plot(*x[mesh == k][:, [i, j]].T, "o", **style)  # type: ignore[arg-type]
+        ax.plot(*x[mesh.ravel() == k][:, [i, j]].T, "o", **style)  # type: ignore[arg-type]
     if result.h is not None:
         ax.legend()
     return ax

@@ -1,6 +1,7 @@
 """Designs and runs with several discretisation sizes."""
 
 import itertools
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -139,3 +140,11 @@ def test_bad_sizes_of_runs_are_named():
     for other in (runs(np.ones((2, 2)), ["dt", "dx"]), runs([1, 1])):
         with pytest.raises(ValueError, match="same sizes"):
             named.join(other)
+
+
+def test_frozen_store_of_several_sizes(root, tmp_path):
+    store = shutil.copy(root / "tests/frozen/runs-v1-sizes.sqlite", tmp_path)
+    design = uq.Design([[1.0, 2.0]], [[0.5, 0.25]])
+    assert uq.evaluate(lambda x, h: 1 / 0, design, store=store, version="1").y == 1.5
+    with RunStore(store, {"version": "1"}) as opened:
+        assert opened.added() == [([1.0, 2.0], (0.5, 0.25))]

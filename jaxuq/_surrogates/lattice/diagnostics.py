@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from ..._display import show_fields
 from ..._errors import is_traced
 
 # The observed order may be this share from the stated one. Chosen by judgement.
@@ -68,6 +69,8 @@ class LatticeDiagnostics(eqx.Module):
     mesh_correction: Float[Array, "*m"]
     observed_order: Float[Array, "*m"]
     status: Int[Array, "*m"]
+
+    __repr__ = show_fields
 
     @property
     def problems(self) -> tuple[str, ...]:

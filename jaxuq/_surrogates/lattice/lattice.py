@@ -11,6 +11,7 @@ from jaxtyping import Float, Int, Scalar
 
 from ..._errors import as_count, as_positive, is_traced, known, require, warn
 from ..._runs.runs import Runs
+from ..._runs.sizes import require_plain_sizes
 from ...designs._lattice import (
     MOST_LEVEL,
     distinct,
@@ -84,6 +85,7 @@ class Lattice(FitMethod):
         self.step = self.order if step is None else as_positive(step, "step")
 
     def fit(self, runs: Runs) -> "LatticeSurface":
+        require_plain_sizes(runs, "Lattice")
         found = match(self.level, self.local, runs)
         count = len(found.sizes)
         terms = self.terms or min(count - 1, _USUAL_MESH_TERMS)

@@ -2,11 +2,11 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Scalar
+from jaxtyping import Float
 
 from ..._numerics.monomials import (
     count_monomials,
@@ -17,34 +17,41 @@ from ..._numerics.monomials import (
 )
 
 
+class Block(NamedTuple):
+    """A polynomial of this degree in the inputs, times this power of one of the sizes."""
+
+    power: float
+    degree: int
+    size: int = 0
+
+
 @dataclasses.dataclass(frozen=True)
 class Basis:
     """y = (P(x) + Σ Pk(x) h^qk) / (1 + Σ γk h^rk), with polynomials P and Pk.
 
     The coefficients are stored in that order, each polynomial's lowest degree first.
+    With several sizes, the numerator has such a sum for each.
 
     Attributes:
         dimension: The number of inputs.
         degree: The degree of P, the continuum surface.
-        numerator: The power qk and the degree of Pk, for each term in h.
-        denominator: The powers rk.
+        numerator: Each Pk with its power of h.
+        denominator: The powers rk, of the only size.
     """
 
     dimension: int
     degree: int
-    numerator: tuple[tuple[float, int], ...] = ()
+    numerator: tuple[Block, ...] = ()
     denominator: tuple[float, ...] = ()
 
     @property
-    def _blocks(self) -> tuple[tuple[float, int], ...]:
-        return ((0.0, self.degree), *self.numerator)
+    def _blocks(self) -> tuple[Block, ...]:
+        return (Block(0.0, self.degree), *self.numerator)
 
     @property
     def linear_size(self) -> int:
         """The number of coefficients above the line."""
-        return sum(
-            count_monomials(self.dimension, degree) for _, degree in self._blocks
-        )
+        return sum(count_monomials(self.dimension, b.degree) for b in self._blocks)
 
     @property
     def size(self) -> int:
@@ -52,57 +59,67 @@ class Basis:
 
     @property
     def mesh_terms(self) -> int:
-        """The number of meshes needed, less one."""
-        return max(len(self.numerator), len(self.denominator))
+        """The number of levels that each size needs, less one."""
+        return max(sum(b.size == 0 for b in self.numerator), len(self.denominator))
 
-    @property
-    def powers(self) -> list[float]:
-        """The power of h in each term."""
-        counts = [(q, count_monomials(self.dimension, d)) for q, d in self._blocks]
-        return [q for q, count in counts for _ in range(count)] + list(self.denominator)
+    def powers(self, size: int) -> list[float]:
+        """The power of one size in each term."""
+        above = [
+            block.power * (block.size == size)
+            for block in self._blocks
+            for _ in range(count_monomials(self.dimension, block.degree))
+        ]
+        return above + list(self.denominator)
 
-    def names(self, inputs: Sequence[str] | None) -> tuple[str, ...]:
+    def names(
+        self, inputs: Sequence[str] | None, sizes: Sequence[str]
+    ) -> tuple[str, ...]:
         """Each term as text, such as "E*h^2"."""
         inputs = inputs or [f"x{i}" for i in range(self.dimension)]
         above = [
-            "*".join(filter(None, [monomial_name(term, inputs), f"h^{q:g}" * (q > 0)]))
-            for q, degree in self._blocks
+            "*".join(
+                filter(
+                    None,
+                    [monomial_name(term, inputs), f"{sizes[j]}^{q:g}" if q else ""],
+                )
+            )
+            for q, degree, j in self._blocks
             for term in monomials(self.dimension, degree)
         ]
-        below = [f"denominator h^{r:g}" for r in self.denominator]
+        below = [f"denominator {sizes[0]}^{r:g}" for r in self.denominator]
         return ("1", *above[1:], *below)
 
     def above(
-        self, x: Float[Array, "n d"], h: Float[Array, " n"]
+        self, x: Float[Array, "n d"], h: Float[Array, "n k"]
     ) -> Float[Array, "n above"]:
         """The numerator's terms at n runs."""
         blocks = [
-            monomial_values(x, d) * _power(h, q)[:, None] for q, d in self._blocks
+            monomial_values(x, d) * _power(h[:, j, None], q) for q, d, j in self._blocks
         ]
         return jnp.hstack(blocks)
 
-    def below(self, h: Float[Array, " n"]) -> Float[Array, "n below"]:
+    def below(self, h: Float[Array, "n k"]) -> Float[Array, "n below"]:
         """The denominator's terms at n runs."""
-        return h[:, None] ** jnp.array(self.denominator, dtype=h.dtype)
+        return h[:, :1] ** jnp.array(self.denominator, dtype=h.dtype)
 
     def value(
         self,
         coefficients: Float[Array, " terms *m"],
         x: Float[Array, " d"],
-        h: Scalar | None,
+        h: Float[Array, " k"] | None,
     ) -> Float[Array, "*m"]:
         """The surface at one point, with None for h = 0."""
         total: Any = 0
         start = 0
-        for q, degree in self._blocks[: 1 if h is None else None]:
+        for q, degree, j in self._blocks[: 1 if h is None else None]:
             stop = start + count_monomials(self.dimension, degree)
             block = polynomial(coefficients[start:stop], x, degree)
-            total = total + (block if h is None else block * _power(h, q))
+            total = total + (block if h is None else block * _power(h[j], q))
             start = stop
         if h is None:
             return total
         gammas = zip(coefficients[start:], self.denominator, strict=True)
-        return total / (1 + sum(gamma * _power(h, r) for gamma, r in gammas))
+        return total / (1 + sum(gamma * _power(h[0], r) for gamma, r in gammas))
 
 
 def _power(h: Array, exponent: float) -> Array:

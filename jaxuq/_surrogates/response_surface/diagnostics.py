@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int, Scalar
+from jaxtyping import Bool, Float, Int
 
+from ..._display import show_fields
 from ..._errors import is_traced, known
 from ..._numerics.linear import factor
 from ..._runs.runs import Runs
+from ..._runs.sizes import size_labels
 from ..coding import code
 from .basis import Basis
 from .regression import (
@@ -61,6 +63,7 @@ class SurfaceDiagnostics(eqx.Module):
     """How well a response surface fits. With m outputs, arrays end in an axis of length m.
 
     A solver has no random noise, so the t-tests compare each term with the lack of fit.
+    With k sizes, each is checked apart, so r1 to consistent_order start with an axis of k.
 
     Attributes:
         terms: The name of each term.
@@ -78,6 +81,7 @@ class SurfaceDiagnostics(eqx.Module):
         close_to_linear: Whether Levenberg-Marquardt moved the linearised fit by less
             than one standard error.
         status: 0, or a sum of flags that `problems` puts in words.
+        sizes: The name of each size, if the runs have an axis of them.
     """
 
     terms: tuple[str, ...] = eqx.field(static=True)
@@ -90,13 +94,16 @@ class SurfaceDiagnostics(eqx.Module):
     rmse: Float[Array, "*m"]
     loo_residuals: Float[Array, " n *m"]
     loo_error: Float[Array, "*m"]
-    r1: Float[Array, "*m"]
-    r2: Float[Array, "*m"]
-    r2_hat: Float[Array, "*m"]
-    r2_hat_first: Float[Array, "*m"]
-    consistent_order: Int[Array, "*m"]
+    r1: Float[Array, "..."]
+    r2: Float[Array, "..."]
+    r2_hat: Float[Array, "..."]
+    r2_hat_first: Float[Array, "..."]
+    consistent_order: Int[Array, "..."]
     close_to_linear: Bool[Array, "*m"]
     status: Int[Array, "*m"]
+    sizes: tuple[str, ...] = eqx.field(static=True, default=())
+
+    __repr__ = show_fields
 
     @property
     def pole(self) -> Bool[Array, "*m"]:
@@ -111,16 +118,24 @@ class SurfaceDiagnostics(eqx.Module):
 
     @property
     def verdict(self) -> str:
-        """The paper's reading of r1 and r2, on a line for each output.
+        """The paper's reading of r1 and r2, on a line for each size and output.
 
         Passing is necessary for trust in the extrapolation, but not sufficient.
         """
-        fields = map(np.ravel, (self.status, self.r2_hat, self.consistent_order))
-        return "\n".join(
+        fields = np.broadcast_arrays(self.status, self.r2_hat, self.consistent_order)
+        lines = [
             " ".join(PROBLEMS[problem] for problem in Status(int(status)))
             or (_UNCHECKED if np.isnan(r) else _VERDICTS[k])
-            for status, r, k in zip(*fields, strict=True)
-        )
+            for status, r, k in zip(*map(np.ravel, fields), strict=True)
+        ]
+        return "\n".join(self._by_size(lines))
+
+    def _by_size(self, lines: list[str]) -> list[str]:
+        """Start each size's lines with its name."""
+        if not self.sizes:
+            return lines
+        names = np.repeat(self.sizes, len(lines) // len(self.sizes))
+        return [f"{name}: {line}" for name, line in zip(names, lines, strict=True)]
 
     def __str__(self) -> str:
         if is_traced(self) or self.status.ndim > 1:
@@ -128,7 +143,7 @@ class SurfaceDiagnostics(eqx.Module):
         if self.status.ndim:
             each = (
                 jax.tree.map(lambda x, i=i: x[..., i], self)
-                for i in range(len(self.r1))
+                for i in range(len(self.status))
             )
             return "\n\n".join(f"Output {i}\n{one}" for i, one in enumerate(each))
         width = max(map(len, (*self.terms, "term")))
@@ -144,20 +159,26 @@ class SurfaceDiagnostics(eqx.Module):
         lines.append(
             f"rms residual {self.rmse:.3g}, leave-one-out {self.loo_error:.3g}"
         )
-        lines.append(f"r1 {self.r1:.3g}, r2 {self.r2:.4g}, fitted r2 {self.r2_hat:.4g}")
-        return "\n".join([*lines, self.verdict])
+        ratios = [
+            f"r1 {r1:.3g}, r2 {r2:.4g}, fitted r2 {fitted:.4g}"
+            for r1, r2, fitted in np.broadcast(self.r1, self.r2, self.r2_hat)
+        ]
+        return "\n".join([*lines, *self._by_size(ratios), self.verdict])
 
 
 def diagnose(
     basis: Basis, runs: Runs, scaling: Scaling, solution: Solution
 ) -> SurfaceDiagnostics:
     """Every diagnostic of a fit."""
-    triple = None
+    triples: list[Triple | None] = [None] * scaling.mesh_scale.size
     if basis.mesh_terms:
         x, h = known(runs.x), known(runs.h)
         if x is not None and h is not None:
-            triple = central_triple(code(x, x.min(0), x.max(0)), h, basis.degree)
-    return _diagnose(basis, runs, scaling, solution, triple)
+            coded, h = code(x, x.min(0), x.max(0)), h.reshape(len(h), -1)
+            triples = [
+                central_triple(coded, h, j, basis.degree) for j in range(len(triples))
+            ]
+    return _diagnose(basis, runs, scaling, solution, triples)
 
 
 @eqx.filter_jit
@@ -166,9 +187,10 @@ def _diagnose(
     runs: Runs,
     scaling: Scaling,
     solution: Solution,
-    triple: Triple | None,
+    triples: list[Triple | None],
 ) -> SurfaceDiagnostics:
     above, below = columns(basis, runs, scaling)
+    scale = scaling.mesh_scale
 
     def one_output(coefficients: Array, kept: Array, y: Array) -> dict[str, Any]:
         residuals = y - predictions(coefficients, above, below)
@@ -176,6 +198,10 @@ def _diagnose(
         errors, t, p = t_test(factored, coefficients, residuals, kept, jnp.abs(y).max())
         spare = 1 - factored.leverage
         loo = jnp.where(spare > _FULL_LEVERAGE, residuals / spare, jnp.nan)
+        checks = [
+            _mesh_checks(basis, scale.ravel(), coefficients, y, size, triple)
+            for size, triple in enumerate(triples)
+        ]
         return dict(
             std_errors=errors,
             t_values=t,
@@ -184,12 +210,13 @@ def _diagnose(
             rmse=jnp.sqrt(jnp.mean(residuals**2)),
             loo_residuals=loo,
             loo_error=jnp.sqrt(jnp.nanmean(loo**2)),
-            **_mesh_checks(basis, scaling.mesh_scale, coefficients, y, triple),
+            **jax.tree.map(lambda *each: jnp.stack(each).reshape(scale.shape), *checks),
         )
 
     each = jax.vmap(one_output, -1, -1) if runs.y.ndim == 2 else one_output
     return SurfaceDiagnostics(
-        terms=basis.names(runs.names),
+        terms=basis.names(runs.names, size_labels(runs)),
+        sizes=size_labels(runs) if scale.ndim else (),
         coefficients=solution.coefficients,
         kept=solution.kept,
         close_to_linear=solution.close_to_linear,
@@ -200,12 +227,13 @@ def _diagnose(
 
 def _mesh_checks(
     basis: Basis,
-    mesh_scale: Scalar,
+    mesh_scale: Float[Array, " k"],
     coefficients: Float[Array, " terms"],
     y: Float[Array, " n"],
+    size: int,
     triple: Triple | None,
 ) -> dict[str, Array]:
-    powers = np.array(basis.powers)
+    powers = np.array(basis.powers(size))
     lowest = powers[powers > 0].min(initial=np.inf)
     first = jnp.where(powers <= lowest, coefficients, 0)
     x = jnp.zeros(basis.dimension) if triple is None else jnp.asarray(triple.x)
@@ -213,8 +241,9 @@ def _mesh_checks(
 
     if basis.mesh_terms > 1:
         limit = basis.value(coefficients, x, None)
-        leading = basis.value(first, x, jnp.ones(())) - limit
-        r1 = (basis.value(coefficients, x, jnp.ones(())) - limit) / leading - 1
+        coarsest = jnp.eye(len(mesh_scale))[size]
+        leading = basis.value(first, x, coarsest) - limit
+        r1 = (basis.value(coefficients, x, coarsest) - limit) / leading - 1
 
     def ratio(values: Array) -> Array:
         return (values[2] - values[1]) / (values[1] - values[0])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import equinox as eqx
 
 from ..._errors import as_count, as_positive
-from .basis import Basis
+from .basis import Basis, Block
 from .richardson import MOST_MESH_TERMS, couplings, series
 from .surface import SurfaceMethod
 
@@ -19,6 +19,7 @@ class Rational(SurfaceMethod):
 
     The mesh error is taken as a share of y. So the zero of y must be meaningful (kelvin,
     not Celsius), and an output that changes sign is better served by `Richardson`.
+    So are runs with several sizes.
 
     Args:
         order: The solver's order of convergence q.
@@ -65,6 +66,6 @@ class Rational(SurfaceMethod):
         return Basis(
             dimension,
             self.degree,
-            tuple(zip(above, self.coupling, strict=True)),
+            tuple(map(Block, above, self.coupling)),
             series(self.order, self.step, self.denominator),
         )

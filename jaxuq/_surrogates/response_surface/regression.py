@@ -50,7 +50,7 @@ class Scaling(NamedTuple):
 
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
-    mesh_scale: Scalar
+    mesh_scale: Float[Array, "*sizes"]
 
 
 class TTest(NamedTuple):
@@ -74,6 +74,7 @@ def columns(basis: Basis, runs: Runs, scaling: Scaling) -> tuple[Above, Below]:
     """The numerator's and the denominator's terms at the runs."""
     lower, upper, mesh_scale = scaling
     h = jnp.ones(len(runs)) if runs.h is None else jnp.asarray(runs.h) / mesh_scale
+    h = h.reshape(len(runs), -1)
     return basis.above(jnp.asarray(code(runs.x, lower, upper)), h), basis.below(h)
 
 
@@ -173,7 +174,10 @@ def _refine(
 def _has_pole(basis: Basis, gammas: Array) -> Array:
     """Whether the denominator reaches zero between h = 0 and the coarsest mesh."""
     t = jnp.linspace(0, 1, _POLE_GRID) ** (1 / basis.denominator[0])
-    return jnp.min(1 + basis.below(t) @ gammas) <= _POLE_MARGIN * jnp.abs(gammas).sum()
+    return (
+        jnp.min(1 + basis.below(t[:, None]) @ gammas)
+        <= _POLE_MARGIN * jnp.abs(gammas).sum()
+    )
 
 
 def solve(

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import equinox as eqx
+import numpy as np
 
-from ..._errors import as_count, as_positive, require
-from .basis import Basis
+from ..._errors import as_count, require
+from ...designs._design import as_orders
+from .basis import Basis, Block
 from .surface import SurfaceMethod
 
 MOST_MESH_TERMS = 8
@@ -35,44 +37,57 @@ class Richardson(SurfaceMethod):
     his eq. 30. It needs one more mesh than it has terms. On coarse meshes `Rational` is
     often more accurate, unless the output passes through zero.
 
+    With several sizes, such as mesh size and time step, each has a series of its own and
+    their errors add. What they do together is left in the residuals.
+
     Args:
-        order: The solver's order of convergence q, any positive number.
+        order: The solver's order of convergence q, any positive number; or one for
+            each size, such as (2, 1). `verify_order(runs).order` observes them.
         terms: The number of powers of h.
         degree: The degree of P, the continuum surface.
         coupling: The degree of P1, with the later terms constant; or one degree for each.
         step: The rise from one power to the next. The default is `order`; use 1 for a
-            scheme whose error has odd powers too.
+            scheme whose error has odd powers too. Several sizes may have one each.
         prune, significance: As for `Polynomial`.
     """
 
-    order: float = eqx.field(static=True)
+    order: float | tuple[float, ...] = eqx.field(static=True)
     terms: int = eqx.field(static=True)
     degree: int = eqx.field(static=True)
     coupling: tuple[int, ...] = eqx.field(static=True)
-    step: float = eqx.field(static=True)
+    step: float | tuple[float, ...] = eqx.field(static=True)
     prune: bool = eqx.field(static=True)
     significance: float = eqx.field(static=True)
 
     def __init__(
         self,
-        order: float = 2,
+        order: float | Sequence[float] = 2,
         terms: int = 1,
         *,
         degree: int = 2,
         coupling: int | Sequence[int] = 1,
-        step: float | None = None,
+        step: float | Sequence[float] | None = None,
         prune: bool = False,
         significance: float = 0.05,
     ) -> None:
-        self.order = as_positive(order, "order")
+        orders = as_orders(order)
+        steps = orders if step is None else as_orders(step, "step")
+        require(
+            len(steps) in (1, len(orders)),
+            f"step must be one number, or one for each order; got {step!r}.",
+        )
+        self.order, self.step = (p if len(p) > 1 else p[0] for p in (orders, steps))
         self.terms = as_count(terms, "terms", 1, MOST_MESH_TERMS)
         self.degree = as_count(degree, "degree", 0, 30)
         self.coupling = couplings(coupling, self.terms)
-        self.step = self.order if step is None else as_positive(step, "step")
         self._set_pruning(prune, significance)
 
     def basis(self, dimension: int) -> Basis:
-        powers = series(self.order, self.step, self.terms)
-        return Basis(
-            dimension, self.degree, tuple(zip(powers, self.coupling, strict=True))
+        blocks = (
+            Block(float(power), degree, size)
+            for size, (order, step) in enumerate(np.broadcast(self.order, self.step))
+            for power, degree in zip(
+                series(order, step, self.terms), self.coupling, strict=True
+            )
         )
+        return Basis(dimension, self.degree, tuple(blocks))

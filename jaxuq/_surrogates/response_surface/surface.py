@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int, Scalar
+from jaxtyping import Bool, Float, Int
 
 from ..._errors import as_confidence, known, listing, require, warn
 from ..._numerics.linear import MOST_CONDITION, dependence
 from ..._runs.meshes import SAME_MESH, meshes
 from ..._runs.runs import Runs
+from ..._runs.sizes import require_separable, size_labels
 from ..coding import code
 from ..saved import SavedFit
 from ..surrogate import FitMethod, Surrogate
@@ -68,20 +69,22 @@ class SurfaceMethod(FitMethod):
 
     def restore(self, runs: Runs, saved: SavedFit) -> "ResponseSurface":
         inputs, outputs = runs.x.shape[1:], runs.y.shape[1:]
-        terms = (self.basis(*inputs).size, *outputs)
+        basis = self.basis(*inputs)
+        _require_an_order_each(self, basis, runs)
+        terms = (basis.size, *outputs)
         surface = ResponseSurface(
             self,
             runs,
             saved.read("lower", inputs),
             saved.read("upper", inputs),
-            saved.read("mesh_scale", ()),
+            saved.read("mesh_scale", () if runs.h is None else runs.h.shape[1:]),
             saved.read("coefficients", terms),
             saved.read("kept", terms, bool),
             saved.read("close_to_linear", outputs, bool),
             saved.read("status", outputs, np.int32),
         )
         require(
-            (surface.lower <= surface.upper) & (surface.mesh_scale > 0),
+            (surface.lower <= surface.upper).all() and (surface.mesh_scale > 0).all(),
             "the box is reversed, or mesh_scale is not positive.",
         )
         require(surface.status & ~sum(Status) == 0, "status holds an unknown flag.")
@@ -96,7 +99,7 @@ class ResponseSurface(Surrogate):
     last four attributes end in an axis of length m.
 
     Attributes:
-        mesh_scale: The coarsest mesh size.
+        mesh_scale: The coarsest mesh size, or the coarsest of each size.
         coefficients: One for each of `diagnostics.terms`. The first is β0, the continuum
             value at the middle of the box.
         kept: False for a term that pruning dropped.
@@ -107,7 +110,7 @@ class ResponseSurface(Surrogate):
     runs: Runs = eqx.field(repr=False)
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
-    mesh_scale: Scalar
+    mesh_scale: Float[Array, "*sizes"]
     coefficients: Float[Array, " terms *m"]
     kept: Bool[Array, " terms *m"]
     close_to_linear: Bool[Array, "*m"]
@@ -133,8 +136,10 @@ class ResponseSurface(Surrogate):
     def _scaling(self) -> Scaling:
         return Scaling(self.lower, self.upper, self.mesh_scale)
 
-    def predict(self, x: Float[Array, " d"], h: Scalar | None) -> Float[Array, "*m"]:
-        size = None if h is None else h / self.mesh_scale
+    def predict(
+        self, x: Float[Array, " d"], h: Float[Array, "*sizes"] | None
+    ) -> Float[Array, "*m"]:
+        size = None if h is None else jnp.atleast_1d(h / self.mesh_scale)
         return self.basis.value(
             self.coefficients, code(x, self.lower, self.upper), size
         )
@@ -145,7 +150,7 @@ def _fit_arrays(method: SurfaceMethod, runs: Runs) -> tuple[Scaling, Solution]:
     runs = jax.tree.map(lambda leaf: leaf.astype(float), runs)
     basis = method.basis(runs.x.shape[1])
     h = jnp.ones(1) if runs.h is None else runs.h
-    scaling = Scaling(runs.x.min(0), runs.x.max(0), h.max())
+    scaling = Scaling(runs.x.min(0), runs.x.max(0), h.max(0))
     above, below = columns(basis, runs, scaling)
     significance = method.significance if method.prune else None
     refine = getattr(method, "refine", True)
@@ -158,7 +163,7 @@ def _fit_arrays(method: SurfaceMethod, runs: Runs) -> tuple[Scaling, Solution]:
     # At each point, the continuum and the denominator must be told apart by h alone.
     spread = dependence(jnp.hstack([jnp.ones((len(runs), 1)), below])).condition
     singular = ~(jnp.maximum(condition, spread) < MOST_CONDITION)
-    mixed = (basis.mesh_terms == 0) & (h.min() < scaling.mesh_scale * (1 - SAME_MESH))
+    mixed = (basis.mesh_terms == 0) & (h < scaling.mesh_scale * (1 - SAME_MESH)).any()
     bad = ~(jnp.isfinite(y).all(0) & jnp.isfinite(runs.x).all() & (h > 0).all())
     status = (
         solution.status
@@ -193,14 +198,9 @@ def _require_enough(method: SurfaceMethod, basis: Basis, runs: Runs) -> None:
             f"{name} needs the mesh size h of each run. Give the design mesh_sizes, or "
             "use Polynomial for runs on one mesh.",
         )
-        if (h := known(runs.h)) is not None:
-            count = len(meshes(h)[0])
-            require(
-                count > basis.mesh_terms,
-                f"{name} with {basis.mesh_terms} term(s) in h needs runs on at least "
-                f"{basis.mesh_terms + 1} meshes, but they are on {count}. Add a mesh, "
-                "or use fewer terms in h.",
-            )
+        _require_an_order_each(method, basis, runs)
+        _require_meshes(name, basis.mesh_terms, runs)
+        require_separable(runs)
     require(
         len(runs) >= basis.size + method.prune,
         f"{name} has {basis.size} terms here, so it needs at least "
@@ -208,11 +208,43 @@ def _require_enough(method: SurfaceMethod, basis: Basis, runs: Runs) -> None:
     )
 
 
+def _require_an_order_each(method: SurfaceMethod, basis: Basis, runs: Runs) -> None:
+    """One order is not spread over several sizes, whose orders seldom agree."""
+    sizes, orders = size_labels(runs), len({0, *(b.size for b in basis.numerator)})
+    require(
+        not basis.mesh_terms or orders == len(sizes),
+        f"{type(method).__name__} has {orders} order(s), but the runs have {len(sizes)} "
+        f"size(s): {listing(sizes)}. Use Richardson with one order for each size, such "
+        "as order=(2, 1) for two. verify_order(runs).order observes them.",
+    )
+
+
+def _require_meshes(name: str, terms: int, runs: Runs) -> None:
+    if (h := known(runs.h)) is None:
+        return
+    for label, column in zip(size_labels(runs), h.reshape(len(h), -1).T, strict=True):
+        count = len(meshes(column)[0])
+        fix = f"Add a mesh, or use fewer terms in {label}."
+        if h.size > len(h):
+            way = (
+                "use fewer terms"
+                if count > 1
+                else "leave it out of h and keep its bias"
+            )
+            fix = f"Add runs that change {label}, or {way}."
+        require(
+            count > terms,
+            f"{name} with {terms} term(s) in {label} needs runs on at least {terms + 1} "
+            f"meshes, but they are on {count}. {fix}",
+        )
+
+
 def _explain_rank(surface: ResponseSurface) -> str:
     above, below = surface.columns()
     matrix, fix = (
         above,
-        "Vary the inputs independently, over more levels, or lower degree.",
+        "Vary the inputs independently, over more levels, or lower degree"
+        + (" or coupling." if surface.basis.numerator else "."),
     )
     if dependence(above).condition < MOST_CONDITION:
         worst = np.argmax(np.ravel(surface.status) & Status.RANK_DEFICIENT)
@@ -221,7 +253,8 @@ def _explain_rank(surface: ResponseSurface) -> str:
         )
         fix = "Add a mesh, or use fewer terms in h."
     weights = known(jnp.abs(dependence(matrix).weakest))
-    names = np.array(surface.basis.names(surface.runs.names)[: matrix.shape[1]])
+    terms = surface.basis.names(surface.runs.names, size_labels(surface.runs))
+    names = np.array(terms[: matrix.shape[1]])
     culprits = names if weights is None else names[weights > 0.01 * weights.max()]
     return (
         "The design is rank-deficient: these runs cannot determine the term(s) "

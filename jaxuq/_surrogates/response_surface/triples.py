@@ -10,13 +10,17 @@ from jaxtyping import Float, Int
 
 from ..._numerics.monomials import monomial_values
 from ..._runs.meshes import meshes
+from ..._runs.sizes import along
 
 
 class Triple(NamedTuple):
-    """`weights @ y` is the output at `x` on the meshes `h`, from fine to coarse."""
+    """`weights @ y` is the output at `x` on the meshes `h`, from fine to coarse.
+
+    The three meshes differ in one of their k sizes.
+    """
 
     x: Float[np.ndarray, " d"]
-    h: Float[np.ndarray, "3"]
+    h: Float[np.ndarray, "3 k"]
     weights: Float[np.ndarray, "3 n"]
 
 
@@ -57,20 +61,25 @@ def regression_weights(
 
 
 def central_triple(
-    coded: Float[np.ndarray, "n d"], h: np.ndarray, degree: int
+    coded: Float[np.ndarray, "n d"], h: Float[np.ndarray, "n k"], size: int, degree: int
 ) -> Triple | None:
-    """The triple nearest the middle of the box, or None with under three meshes."""
-    sizes, mesh = meshes(h)
-    if len(sizes) < 3:
+    """One size's triple nearest the middle of the box, or None with under three levels."""
+    line = along(h, size)
+    levels, mesh = meshes(h[line, size])
+    if len(levels) < 3:
         return None
+    three = np.where(np.arange(h.shape[1]) == size, levels[:3, None], h[line][0])
+    coded, weights = coded[line], np.zeros((3, len(h)))
     complete = [rows for rows in shared_points(coded, mesh) if all(rows)]
     if complete:
         rows = min(complete, key=lambda rows: np.sum(coded[rows[0][0]] ** 2))
-        weights = np.zeros((3, len(h)))
         for each, repeats in zip(weights, rows, strict=True):
-            each[repeats] = 1 / len(repeats)
-        return Triple(coded[rows[0][0]], sizes[:3], weights)
+            each[np.flatnonzero(line)[repeats]] = 1 / len(repeats)
+        return Triple(coded[rows[0][0]], three, weights)
 
     middle = np.zeros((3, coded.shape[1]))
     found = regression_weights(coded, mesh, middle, np.arange(3), degree)
-    return None if found is None else Triple(middle[0], sizes[:3], found)
+    if found is None:
+        return None
+    weights[:, line] = found
+    return Triple(middle[0], three, weights)
