@@ -4,8 +4,8 @@ from . import models as models
 from . import plots as plots
 from ._assess.assess import assess as assess
 from ._assess.result import Assessment as Assessment
-from ._assess.result import Budget as Budget
 from ._assess.result import Curve as Curve
+from ._assess.shares import Budget as Budget
 from ._bounds import Autodiff as Autodiff
 from ._bounds import Balanced as Balanced
 from ._bounds import CauchyDeviates as CauchyDeviates
@@ -94,3 +94,6 @@ from ._tables import read_table as read_table
 from .designs import Design as Design
 
 __version__: str
+from ._assess.assess_output import OutputAssessment as OutputAssessment
+from ._assess.assess_output import assess_output as assess_output
+from ._assess.statistics import Statistic as Statistic

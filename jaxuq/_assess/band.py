@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri, stdtrit
 
+from .._runs.ladders import Mesh
+from .convergence import either_way
 from .draws import DRAWS
-from .event import Event, Limits
+from .event import Event
 from .hidden import HiddenModes, hidden_modes
-from .jump import JumpEvent
-from .rivals import Rival
 from .sample import REPLICATES, WeightedSample, sample_event
-from .space import Space
+from .shares import Shares, split_by_size
 from .standing import Standing, by_observed_order
 
 # The points for the leading surface. They keep the sampling error near 1%.
@@ -28,8 +28,9 @@ _STRATA = 320
 # The draws of a rough surface are too sure of themselves by this factor, on the scale of
 # the reliability index. Tuned on the development families.
 _ROUGH_STRETCH = 1.15
-# The mesh matters if it causes more than this share of the interval. Chosen by judgement.
-MESH_MATTERS = 0.25
+# A surface has no boundary worth looking for if it comes within so many of its errors of
+# the limit less often than this. Chosen by judgement.
+_FAR, NEVER = 3, 1e-12
 
 
 class Sampled(NamedTuple):
@@ -40,20 +41,26 @@ class Sampled(NamedTuple):
     sample: WeightedSample
     strata: WeightedSample
 
+    @property
+    def within_errors(self) -> float:
+        """The probability of coming within a few of the surface's errors of the limit."""
+        sample, errors = self.sample, np.abs(self.event.runs.errors).max()
+        close = sample.side * sample.margin < _FAR * np.maximum(sample.std, errors)
+        return sample.weights @ close
+
 
 class Band(NamedTuple):
     """A probability, its interval, and what they were made from.
 
     Attributes:
         seen: The interval without the modes that no run has met.
-        shares: Of mesh, surrogate and sampling error.
     """
 
     value: float
     lower: float
     upper: float
     seen: tuple[float, float]
-    shares: Float[np.ndarray, " 3"]
+    shares: Shares
     rivals: list[Sampled]
     standing: Standing
     hidden: HiddenModes
@@ -83,17 +90,16 @@ class _Draws(NamedTuple):
 
 
 def find_band(
-    rivals: Sequence[Rival],
-    space: Space,
-    limits: Limits,
+    events: Sequence[tuple[float, Event]],
     confidence: float,
     rng: np.random.Generator,
 ) -> Band:
-    """Compute the probability on each of many surfaces, and take the middle of them."""
+    """Compute the probability on each of many surfaces, and take the middle of them.
+
+    The events are those of rival surfaces, each with its weight; best first.
+    """
     levels = np.array([1 - confidence, 1 + confidence]) / 2
-    sampled = [
-        _sampled(rival, space, limits, rival is rivals[0], rng) for rival in rivals
-    ]
+    sampled = [_sampled(*each, each is events[0], rng) for each in events]
     _, event, sample, strata = sampled[0]
     surfaces = [_drawn_probabilities(s.event, s.strata, None, rng) for s in sampled]
     noise = stdtrit(REPLICATES - 1, (rng.permutation(DRAWS) + 0.5) / DRAWS)
@@ -108,10 +114,15 @@ def find_band(
 
     draws = pooled(surfaces)
     value = _value(sampled, draws)
-    standing, observed = Standing.of(event, sample), by_observed_order(event, sample)
-    lower, upper = _widened(value, draws.quantile(levels), sample, standing, levels[0])
-    seen = min(lower, observed), max(upper, observed)
-    hidden = hidden_modes(space.root, event.z, event.margins, sample)
+    standing, shifts = Standing.of(event, sample), by_observed_order(event, sample)
+    observed = [
+        ndtr(-sample.beta(np.array([total]))[0]) if total else sample.value
+        for total in either_way(shifts)
+    ]
+    ends = draws.quantile(levels)
+    lower, upper = _widened(value, ends, sampled[0], standing, levels[0])
+    seen = min(lower, observed[0]), max(upper, observed[1])
+    hidden = hidden_modes(event.space.root, event.z, event.runs.margins, sample)
     lower, upper = (
         seen[0],
         min(max(seen[1], float(_with_hidden(value, hidden).quantile(levels[1]))), 1),
@@ -123,24 +134,26 @@ def find_band(
         return np.ptp(ndtri(np.clip(ends, least, 1 - max(least, 1e-15)))) ** 2
 
     mesh = 0.0
-    if event.posterior.t is not None:
+    if event.meshes.refined:
         # The finest mesh has no extrapolation in it, so its spread is the surrogate's own.
-        finest = _drawn_probabilities(
-            event, strata, np.asarray(event.surface.runs.h).min(), rng
-        )
+        finest = _drawn_probabilities(event, strata, event.meshes.finest, rng)
         both, own = (
             squared_width(np.quantile(each, levels)) for each in (surfaces[0], finest)
         )
-        mesh = max(both - own, squared_width([value, observed]))
+        mesh = max(both - own, squared_width([value, *observed]))
     # The rivals' own values also differ by their sampling errors, which doubles its share.
     sampling = squared_width(pooled([value] * len(sampled)).quantile(levels)) * min(
         len(sampled), 2
     )
     surrogate = max(squared_width([lower, upper]) - mesh - sampling, 0)
-    parts = np.array([mesh, surrogate, sampling + 1e-30])
-    return Band(
-        value, lower, upper, seen, parts / parts.sum(), sampled, standing, hidden
+    sizes = mesh * split_by_size(
+        lambda h: event.predict(strata.z, np.tile(h, (len(strata.z), 1))).std,
+        strata.boundary_weights(),
+        event.meshes,
+        shifts,
     )
+    shares = Shares.of(sizes, surrogate, sampling)
+    return Band(value, lower, upper, seen, shares, sampled, standing, hidden)
 
 
 def _value(sampled: list[Sampled], draws: _Draws) -> float:
@@ -154,14 +167,17 @@ def _value(sampled: list[Sampled], draws: _Draws) -> float:
 def _widened(
     value: float,
     ends: np.ndarray,
-    sample: WeightedSample,
+    best: Sampled,
     standing: Standing,
     tail: float,
 ) -> tuple[float, float]:
     """The draws' interval, widened for what the sample and the runs leave open."""
     lower, upper = min(ends[0], value), max(ends[1], value)
-    if sample.rarer == 0:
-        unseen = -np.log(tail) * sample.resolution
+    if (sample := best.sample).rarer == 0:
+        # A pocket of failure that no point met would lie by the points that came closest.
+        closest = np.argsort(sample.side * sample.margin)[:REPLICATES]
+        pocket = max(sample.weights[closest].max(), best.within_errors)
+        unseen = -np.log(tail) * min(pocket, sample.resolution)
         lower, upper = min(lower, 1 - unseen), max(upper, unseen)
     if not standing.smooth and 0 < lower <= upper < 1:
         lower, upper = ndtr(
@@ -178,30 +194,25 @@ def _with_hidden(value: float, hidden: HiddenModes) -> _Draws:
 
 
 def _sampled(
-    rival: Rival, space: Space, limits: Limits, leading: bool, rng: np.random.Generator
+    weight: float, event: Event, leading: bool, rng: np.random.Generator
 ) -> Sampled:
-    event = (Event if rival.surface.regimes is None else JumpEvent)(
-        rival.surface, space, limits
-    )
     size = (
         _POINTS
-        >> (0 if leading else 1 if rival.weight > _MINOR else 2)
+        >> (0 if leading else 1 if weight > _MINOR else 2)
         >> (len(event.z) // _MANY_RUNS).bit_length()
     )
     sample = sample_event(event, size, rng)
     if leading and sample.rarer == 0:
         sample = sample_event(event, _MORE_POINTS * size, rng)
-    return Sampled(
-        rival.weight, event, sample, sample.strata(_STRATA >> (not leading), rng)
-    )
+    return Sampled(weight, event, sample, sample.strata(_STRATA >> (not leading), rng))
 
 
 def _drawn_probabilities(
-    event: Event, strata: WeightedSample, h: float | None, rng: np.random.Generator
+    event: Event, strata: WeightedSample, h: Mesh | None, rng: np.random.Generator
 ) -> Float[np.ndarray, " draws"]:
     """The probabilities, with the surfaces as uncertain as they are on one mesh or at 0."""
     margins = event.drawn_margins(
-        strata.z, None if h is None else np.full(len(strata.z), h), rng
+        strata.z, None if h is None else np.tile(h, (len(strata.z), 1)), rng
     )
     return strata.failing(strata.weights @ (strata.side * margins < 0))
 

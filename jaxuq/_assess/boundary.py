@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._runs.meshes import distinct_meshes, main_mesh
+from .._runs.ladders import Ladder, Mesh, with_size
 from .._surrogates.process.kernel import Distances
-from .band import MESH_MATTERS, Band
+from .band import Band
+from .convergence import REFINED_ONCE
 from .doubt import Doubt
 from .sample import pick
 from .space import Scores
@@ -30,10 +31,6 @@ _CLOSER = 0.6
 _CANDIDATES = 32
 # Derived: fewer meshes cannot show an order of convergence.
 _MESHES = 3
-_REFINED_ONCE = (
-    "only one point was run on several meshes, which cannot show how the mesh error "
-    "varies with the inputs"
-)
 
 
 class Wanted(NamedTuple):
@@ -63,14 +60,14 @@ def untested_boundary(band: Band) -> list[Doubt]:
     doubts: list[Doubt] = []
     for reason, points in wanted:
         mesh = None if doubts else _other_mesh(band)
-        on = "" if mesh is None else f" on h = {mesh:.3g}"
+        on = "" if mesh is None else f" on {event.meshes.describe(mesh)}"
         doubts.append(
             Doubt(
                 reason, f"Run near {event.space.describe(points[0])}{on}.", points, mesh
             )
         )
     if band.standing.refined_once:
-        doubts.append(Doubt(_REFINED_ONCE, doubts[0].remedy))
+        doubts.append(Doubt(REFINED_ONCE, doubts[0].remedy))
     return doubts
 
 
@@ -79,8 +76,9 @@ def _unplaced(band: Band, parts: list[Part]) -> list[Wanted]:
     standing, sample = band.standing, band.best.sample
     missed = [point for part in parts for point in _pins(band, part.point)]
     wanted = []
-    for sign, side in ((-1, "failing"), (1, "safe")):
-        if (standing.near & ((standing.margins < 0) == (sign < 0))).any():
+    sides = (-1, "failing", standing.failing), (1, "safe", standing.safe)
+    for sign, side, runs in sides:
+        if (standing.near & runs).any():
             continue
         if missed:  # A run at a design point can serve for this too.
             point = _aside(missed.pop(0), sign * sample.side * _JUST_ASIDE)
@@ -109,47 +107,48 @@ def _unrefined(band: Band, parts: list[Part]) -> list[Doubt]:
     Only that shows the order there. It matters on any rough surface, since another way to
     fail may have quite another mesh error, which the process would take for roughness.
     """
-    event, standing = band.best.event, band.standing
-    if event.posterior.t is None:
-        return []
-    h = np.asarray(event.surface.runs.h)
-    sizes, doubts = distinct_meshes(h), []
-    mesh = np.searchsorted(sizes, h, side="right") - 1
+    return [
+        doubt
+        for j, ladder in band.best.event.meshes.refined.items()
+        for doubt in _unrefined_size(band, parts, j, ladder)
+    ]
+
+
+def _unrefined_size(
+    band: Band, parts: list[Part], j: int, ladder: Ladder
+) -> list[Doubt]:
+    event, standing, meshes = band.best.event, band.standing, band.best.event.meshes
     # Those in most use come first, so as not to ask for a costly mesh.
-    serving = np.argsort(-np.bincount(mesh))
-    if band.shares[0] > MESH_MATTERS:
-        least, reason = (
-            _MESHES,
-            "no likely point of failure was run on the three finest meshes",
-        )
+    serving, least = np.argsort(-np.bincount(ladder.level)), _MESHES
+    plural = meshes.plural(j)
+    if band.shares.matters(j):
+        reason = f"no likely point of failure was run on the three finest {plural}"
         serving = serving[serving < _MESHES]
     elif not standing.smooth:
-        least, reason = _MESHES, "no likely point of failure was run on three meshes"
-    elif len(np.unique(mesh[standing.near])) == 1:
-        least, reason = 2, "the failure boundary was run on one mesh only"
+        reason = f"no likely point of failure was run on three {plural}"
+    elif len(np.unique(ladder.level[standing.near])) == 1:
+        one = f"value of {ladder.name}" if meshes.named else "mesh"
+        least, reason = 2, f"the failure boundary was run on one {one} only"
     else:
         return []
+    reason = REFINED_ONCE if standing.refined_once else reason
+    # The runs of a series differ in this size alone.
+    rest = [each.level for each in meshes.ladders if each is not ladder]
+    series = np.unique([standing.point, *rest], axis=1, return_inverse=True)[1]
+    doubts = []
     for part in parts:
         distances = np.linalg.norm(event.z - part.point, axis=1)
         reach = _reach(part.point) * (1 if standing.smooth else _CLOSER)
         rows = np.flatnonzero(distances <= max(reach, distances.min()))
         done = [
-            np.intersect1d(mesh[standing.point == standing.point[row]], serving)
-            for row in rows
+            np.intersect1d(ladder.level[series == series[i]], serving) for i in rows
         ]
         best = np.lexsort((distances[rows], [-len(each) for each in done]))[0]
-        others = [k for k in serving if k not in done[best]]
+        others, point = [k for k in serving if k not in done[best]], event.z[rows[best]]
         for k in others[: max(least - len(done[best]), 0)]:
-            point = event.z[[rows[best]]]
-            remedy = f"Run {event.space.describe(point[0])} on h = {sizes[k]:.3g}."
-            doubts.append(
-                Doubt(
-                    _REFINED_ONCE if standing.refined_once else reason,
-                    remedy,
-                    point,
-                    sizes[k],
-                )
-            )
+            mesh = with_size(meshes.h[rows[best]], j, ladder.sizes[k])
+            remedy = f"Run {event.space.describe(point)} on {meshes.describe(mesh)}."
+            doubts.append(Doubt(reason, remedy, point[None], mesh))
     return doubts
 
 
@@ -160,9 +159,11 @@ def _reach(point: np.ndarray) -> float:
 def _parts(band: Band) -> list[Part]:
     """The parts of the boundary that stand for much of the probability, the greatest first."""
     (_, event, sample, _), standing = band.best, band.standing
-    z, weights = sample.z[standing.boundary], sample.weights[standing.boundary]
+    z = event.space.own(sample.z[standing.boundary])
+    weights = sample.weights[standing.boundary]
     points: list[np.ndarray] = []
-    for point in sorted(sample.design_points, key=np.linalg.norm):
+    for whole in sorted(sample.design_points, key=np.linalg.norm):
+        point = event.space.own(whole)
         if all(np.linalg.norm(point - other) > 2 * _reach(point) for other in points):
             points.append(point)
     centres = np.array(points or [z[np.argmin(np.linalg.norm(z, axis=1))]])
@@ -193,12 +194,13 @@ def _pins(band: Band, point: Float[np.ndarray, " d"]) -> list[Float[np.ndarray, 
     if standing.smooth:
         on = close & (np.abs(standing.offsets) <= _ON) | (distances <= _BRACKET / 2)
         return [] if on.any() else [point]
-    radius, rarer = np.linalg.norm(point) + 1e-100, side * standing.margins < 0
+    radius = np.linalg.norm(point) + 1e-100
+    rarer, other = (standing.failing, standing.safe)[::side]
     beyond = z @ point / radius - radius
-    if (np.abs(beyond[close & rarer, None] - beyond[close & ~rarer]) <= _BRACKET).any():
+    if (np.abs(beyond[close & rarer, None] - beyond[close & other]) <= _BRACKET).any():
         return []
     snug = close & (np.abs(beyond) <= _BRACKET / 2)
-    ends = ((-1, rarer), (1, ~rarer))
+    ends = ((-1, rarer), (1, other))
     return [
         _aside(point, sign * _BRACKET / 3)
         for sign, runs in ends
@@ -229,14 +231,10 @@ def _unpredicted(band: Band, parts: list[Part]) -> list[Wanted]:
     return [Wanted(reason, np.array(points))] if points else []
 
 
-def _other_mesh(band: Band) -> float | None:
-    """A second mesh for the boundary, if it has seen only the one with most runs."""
-    event = band.best.event
-    if event.posterior.t is None:
-        return None
-    h = np.asarray(event.surface.runs.h)
-    sizes = distinct_meshes(h)
-    usual = np.searchsorted(sizes, main_mesh(h))
-    if (np.searchsorted(sizes, h[band.standing.near], side="right") - 1 != usual).any():
-        return None
-    return sizes[usual - 1 if usual else 1]
+def _other_mesh(band: Band) -> Mesh | None:
+    """A second mesh for the boundary, if it has seen only the usual value of some size."""
+    meshes = band.best.event.meshes
+    for j, (_, sizes, level, usual) in meshes.refined.items():
+        if (level[band.standing.near] == usual).all():
+            return with_size(meshes.main, j, sizes[usual - 1 if usual else 1])
+    return None

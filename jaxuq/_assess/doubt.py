@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from .._runs.ladders import Mesh
 from .space import Scores
 
 
@@ -12,11 +13,10 @@ class Doubt(NamedTuple):
         reason: What is wrong, as a clause.
         remedy: What to do, as a sentence.
         points: The scores of runs that would settle it, the most useful first.
-        mesh: The mesh for those runs, or None for the one that has most runs. 0 asks
-            for a finer mesh than any so far.
+        mesh: The mesh for those runs, or None for the one that has most runs.
     """
 
     reason: str
     remedy: str
     points: Scores | None = None
-    mesh: float | None = None
+    mesh: Mesh | None = None

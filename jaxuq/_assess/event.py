@@ -1,32 +1,24 @@
-"""A failure event on one fitted process, in standard normal space."""
+"""A failure event on fitted processes, in standard normal space."""
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from .._runs.ladders import Meshes
 from .._surrogates.process.kernel import Distances
-from .._surrogates.process.posterior import Projection
-from .._surrogates.process.surface import ProcessSurface, coded_inputs
-from .draws import departures
+from .convergence import ByMesh
+from .gauges import Gauge
+from .output import Forecast, Output
 from .space import Scores, Space
 
-# Leave-one-out errors are averaged with weights that fall as this power of the squared
-# distance, so that the two or three nearest runs count. Tuned on the development families.
-_LOCALITY = 2
-# A limit further off than this many spreads is out of reach, and may be infinite.
-_FURTHEST = 1e6
-
-
-class Limits(NamedTuple):
-    """Failure is y < below or y >= above. A missing limit is infinite."""
-
-    below: float
-    above: float
-
-    @property
-    def finite(self) -> list[float]:
-        return [limit for limit in self if np.isfinite(limit)]
+# A run stands for every random limit within this many normal scores of the likeliest one to
+# fail. Derived: the spread of a score among the failures is at most 1.
+_LIMIT_SCORES = np.linspace(-1, 1, 17)
+# Keeps the distance to failure finite where no output moves the margin.
+_LEAST_STD = 1e-12
 
 
 class Prediction(NamedTuple):
@@ -34,120 +26,134 @@ class Prediction(NamedTuple):
 
     Attributes:
         std: Its spread, such that 1.96 of it is a 95% half-width.
-        inflation: The factor on the surface's spread given the mesh error.
-        loadings: The rest of the spread, as weights on independent normal scores.
         noise: The variance of a run's own error.
+        parts, slopes: Each output's forecast, and the factor on its error.
     """
 
-    at: Projection
     margin: Float[np.ndarray, " k"]
     std: Float[np.ndarray, " k"]
-    inflation: Float[np.ndarray, " k"]
-    loadings: Float[np.ndarray, "k scores"]
     noise: Float[np.ndarray, " k"]
+    parts: Sequence[Forecast]
+    slopes: Sequence[Float[np.ndarray, " k"]]
+
+
+class AtRuns(NamedTuple):
+    """Each run, once it is moved to h = 0.
+
+    Attributes:
+        own_margins: From its own output alone, if a jump's divide has a say in `margins`.
+        errors: The error in the margin, when every run at the same inputs is left out.
+        noise: The standard deviation of its own error.
+    """
+
+    margins: Float[np.ndarray, " n"]
+    own_margins: Float[np.ndarray, " n"]
+    errors: Float[np.ndarray, " n"]
+    noise: Float[np.ndarray, " n"]
+
+
+class Placed(NamedTuple):
+    """The runs, each paired with the random limit that brings it closest to the boundary.
+
+    Attributes:
+        z: The scores of all the inputs.
+        least, most: The margin's range over the limits that the run stands for.
+    """
+
+    z: Scores
+    runs: AtRuns
+    least: Float[np.ndarray, " n"]
+    most: Float[np.ndarray, " n"]
 
 
 class Event:
-    """The event that a process's continuum value is beyond a limit.
+    """The event that a margin of the processes' continuum values is negative.
 
     Attributes:
-        z: The scores of the runs.
-        margins: Each run's margin, once it is moved to h = 0.
-        own_margins: The same from its own output alone, if a jump's divide has a say too.
-        errors: The error in that, when every run at the same inputs is left out.
+        z: The scores of the runs, which are those of the solver's inputs alone.
+        runs: Their margins, with any other inputs at their medians.
     """
 
-    def __init__(self, surface: ProcessSurface, space: Space, limits: Limits) -> None:
-        self.surface, self.space = surface, space
-        self.posterior = p = surface.posterior
-        self.z = space.scores(np.asarray(surface.runs.x))
-        self._sign = p.sign if p.learned.warp.logarithmic else 1
-        self._below, self._above = map(self._standard, limits)
-        errors, stds = self._left_out()
-        self._outrun, self._least_inflation = (errors / stds) ** 2, float(p.inflation)
-        outputs = (p.learned.warp(np.asarray(surface.runs.y)) - p.centre) / p.scale
-        moved = outputs + p.mean(p.u, None) - p.mean(p.u, p.t)
-        self.margins = self.own_margins = self._margin(moved)
-        self.errors = np.copysign(errors, self.margins - self._margin(moved - errors))
+    def __init__(self, outputs: Sequence[Output], space: Space, gauge: Gauge) -> None:
+        self.outputs, self.space, self.gauge = outputs, space, gauge
+        self.surface = outputs[0].surface
+        self.meshes = Meshes.of(self.surface.runs)
+        self.z = space.scores(np.asarray(self.surface.runs.x))
+        self.runs = self._at_runs(space.padded(self.z))
 
-    def _standard(self, limit: float) -> float:
-        p = self.posterior
-        if p.learned.warp.logarithmic and limit * p.sign <= 0:
-            return -np.inf
-        return (p.learned.warp(limit) - p.centre) / p.scale
-
-    def _left_out(self) -> tuple[np.ndarray, np.ndarray]:
-        p = self.posterior
-        (errors, stds), weights = p.leave_one_out(), p.weights
-        _, point, repeats = np.unique(
-            p.u, axis=0, return_inverse=True, return_counts=True
+    def _at_runs(self, z: Scores) -> AtRuns:
+        values, errors = zip(*((o.values, o.errors) for o in self.outputs), strict=True)
+        margins = self.gauge.margin(z, values)
+        slopes = np.array(self.gauge.slopes(z, values, errors))
+        noise = [p.noise(p.u, p.t) for p in (o.posterior for o in self.outputs)]
+        return AtRuns(
+            margins,
+            margins,
+            (slopes * errors).sum(axis=0),
+            np.sqrt((slopes**2 * noise).sum(axis=0)),
         )
-        for shared in np.flatnonzero(repeats > 1):
-            rows = np.flatnonzero(point == shared)
-            root = np.linalg.inv(np.linalg.qr(p.whiten[:, rows], mode="r"))
-            errors[rows] = root @ (weights[rows] @ root)
-            stds[rows] = np.linalg.norm(root, axis=1)
-        return errors, stds
 
-    def _margin(self, v: np.ndarray) -> np.ndarray:
-        margin = np.minimum(
-            self._sign * (v - self._below), self._sign * (self._above - v)
-        )
-        return np.clip(margin, -_FURTHEST, _FURTHEST)
+    def placed(self, design_points: Scores) -> Placed:
+        """The runs as they bear on a boundary that has these design points."""
+        z, d = self.space.padded(self.z), self.space.dimension
+        if self.space.joint is None or not len(design_points):
+            return Placed(z, self.runs, self.runs.margins, self.runs.margins)
+        nearest = Distances.of(self.z, design_points[:, :d]).between.argmin(axis=1)
+        limits = design_points[nearest, d:]
+        outward = limits / (np.linalg.norm(limits, axis=1, keepdims=True) + 1e-100)
+        tried = np.array([np.c_[self.z, limits + s * outward] for s in _LIMIT_SCORES])
+        margins = np.array([self._at_runs(each).margins for each in tried])
+        z = tried[np.abs(margins).argmin(axis=0), np.arange(len(z))]
+        return Placed(z, self._at_runs(z), margins.min(axis=0), margins.max(axis=0))
 
     def coded(self, z: Scores) -> Float[np.ndarray, "k d"]:
-        """Scores as the process takes them."""
-        s = self.surface
-        return coded_inputs(self.space.inputs(z), s.lower, s.upper, s.input_scale)
+        """Scores as the first process takes them."""
+        return self.outputs[0].coded(self.space.inputs(z))
 
     def predict(self, z: Scores, h: np.ndarray | None = None) -> Prediction:
         """The prediction for the continuum, or on the mesh h of each point."""
-        return self._on_surface(self.coded(z), self._scaled(h))
+        x = self.space.inputs(z)
+        return self._gauged(
+            z, [o.forecast(o.coded(x), o.scaled(h)) for o in self.outputs]
+        )
+
+    def by_mesh(self, point: Float[np.ndarray, " d"]) -> ByMesh:
+        """The margin at one point, as a function of the mesh."""
+        return lambda h: self.predict(np.tile(point, (len(h), 1)), h).margin
+
+    def _gauged(self, z: Scores, parts: list[Forecast]) -> Prediction:
+        means, stds = [part.mean for part in parts], [part.std for part in parts]
+        slopes = np.array(self.gauge.slopes(z, means, stds))
+        slopes = slopes * _together(slopes * stds)
+        return Prediction(
+            self.gauge.margin(z, means),
+            np.maximum(np.linalg.norm(slopes * stds, axis=0), _LEAST_STD),
+            (slopes**2 * [part.noise for part in parts]).sum(axis=0),
+            parts,
+            list(slopes),
+        )
 
     def covariance(self, a: Prediction, b: Prediction) -> Float[np.ndarray, "_ _"]:
         """The covariance between the errors of two predictions."""
-        scale = self.posterior.student_factor**2 * a.inflation[:, None] * b.inflation
-        return (
-            scale * self.posterior.surface_covariance(a.at, b.at)
-            + a.loadings @ b.loadings.T
-        )
+        each = zip(self.outputs, a.parts, b.parts, a.slopes, b.slopes, strict=True)
+        terms = (s[:, None] * t * o.covariance(p, q) for o, p, q, s, t in each)
+        return functools.reduce(np.add, terms)
 
     def drawn_margins(
         self, z: Scores, h: np.ndarray | None, rng: np.random.Generator
     ) -> Float[np.ndarray, "k draws"]:
         """Margins at h = 0 on many surfaces; with h, only as uncertain as on those meshes."""
-        found, p = self.predict(z, h), self.posterior
-        drawn = departures(p, found.at, found.inflation, rng)
-        return self._margin(p.mean(found.at.u, None)[:, None] + drawn)
+        found = self.predict(z, h)
+        stretch = _together(np.array(found.slopes) * [part.std for part in found.parts])
+        pairs = zip(self.outputs, found.parts, strict=True)
+        return self.gauge.margin(z, [o.drawn(part, rng, stretch) for o, part in pairs])
 
-    def _scaled(self, h: np.ndarray | None) -> np.ndarray | None:
-        return (
-            None
-            if h is None or self.posterior.t is None
-            else h / self.surface.mesh_scale
-        )
 
-    def _on_surface(self, u: np.ndarray, t: np.ndarray | None) -> Prediction:
-        p = self.posterior
-        at, inflation = p.project(u, t), self._inflation(u)
-        variance = (inflation * p.student_factor) ** 2 * p.surface_variance(at)
-        return Prediction(
-            at,
-            self._margin(p.projected_mean(at)),
-            np.sqrt(variance + p.mesh_variance(at)),
-            inflation,
-            at.slope @ p.mesh_root,
-            inflation**2 * p.noise(u, t),
-        )
+def _together(effects: Float[np.ndarray, "outputs k"]) -> Float[np.ndarray, " k"]:
+    """The factor that makes independent errors as large as errors that all add up.
 
-    def _inflation(self, u: np.ndarray) -> np.ndarray:
-        """How far the errors of the nearest runs, when left out, outran their spread.
-
-        One kernel serves the whole box, so it is too sure of itself about a local kink.
-        """
-        p = self.posterior
-        lengths = np.exp(p.learned.hyper.lengths)
-        squares = Distances.of(u / lengths, p.u / lengths).between + 1e-12
-        weights = (1 / squares) ** _LOCALITY
-        local = weights @ self._outrun / weights.sum(axis=1)
-        return np.maximum(np.sqrt(local), self._least_inflation)
+    The processes are independent, but one solver's outputs tend to err together.
+    """
+    return (np.abs(effects).sum(0) + 1e-100) / (
+        np.linalg.norm(effects, axis=0) + 1e-100
+    )

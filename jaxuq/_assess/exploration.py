@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from .band import Band
 from .doubt import Doubt
+from .space import Space
 
 # No input may have more probability than this between two of its levels.
 _WIDEST_GAP = 0.35
@@ -19,11 +20,11 @@ LEAST_EXPLORED = 1e-8
 _PROBES, _MOST_PROBES = 512, 40
 
 
-def between_levels(band: Band, rng: np.random.Generator) -> list[Doubt]:
+def between_levels(
+    space: Space, x: np.ndarray, rng: np.random.Generator
+) -> list[Doubt]:
     """A design of three levels cannot tell a ripple or a cubic from nothing."""
-    event = band.best.event
-    space = event.space
-    levels = ndtr(space.marginal_scores(np.asarray(event.surface.runs.x)))
+    levels = ndtr(space.marginal_scores(x))
     levels = np.vstack([np.zeros(space.dimension), levels, np.ones(space.dimension)])
     wide = np.diff(np.sort(levels, axis=0), axis=0).max(axis=0) > _WIDEST_GAP
     if not wide.any():
@@ -51,12 +52,21 @@ def between_levels(band: Band, rng: np.random.Generator) -> list[Doubt]:
     ]
 
 
+def least_ruled_out(band: Band) -> float:
+    """The least probability beside which no unseen way to fail could matter."""
+    added, tolerated = np.sort(band.hidden.added), int(_TOLERATED / band.hidden.chance)
+    return added[-tolerated - 1] / _MATTERS if len(added) > tolerated else 0.0
+
+
 def unexplored(
-    band: Band, rng: np.random.Generator, matters: float = _MATTERS
+    band: Band, rng: np.random.Generator, overall: float, matters: float = _MATTERS
 ) -> list[Doubt]:
-    """The runs must reach far enough, in every direction, to meet a second failure mode."""
+    """The runs must reach far enough, in every direction, to meet a second failure mode.
+
+    A mode matters if it would add that share of the probability `overall`.
+    """
     event, hidden = band.best.event, band.hidden
-    rarer = max(min(band.value, 1 - band.value), LEAST_EXPLORED)
+    rarer = max(min(overall, 1 - overall), LEAST_EXPLORED)
     planes = hidden.planes.select(hidden.added > matters * rarer)
     if len(planes.distances) * hidden.chance <= _TOLERATED:
         return []
@@ -72,7 +82,8 @@ def unexplored(
     probes *= reach / np.maximum(
         np.linalg.norm(probes, axis=1, keepdims=True) / longest, 1
     )
-    seen = planes.seen_by(probes, event.predict(probes).margin / hidden.slope)
+    margins = event.predict(event.space.padded(probes)).margin
+    seen = planes.seen_by(probes, margins / hidden.slope)
     best: list[int] = []
     while (
         len(seen) * hidden.chance > _TOLERATED

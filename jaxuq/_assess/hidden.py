@@ -87,7 +87,9 @@ def hidden_modes(
     planes = planes.select(~planes.seen_by(z, margins / slope).any(axis=1))
     # The share of each plane's failures that fail already, from the sampled points.
     rows = slice(0, 1024)
-    beyond = planes.directions @ sample.z[rows].T > planes.distances[:, None]
+    beyond = (
+        planes.directions @ sample.z[rows, : len(root)].T > planes.distances[:, None]
+    )
     weights = sample.weights[rows]
     known = beyond @ (weights * (sample.margin[rows] < 0)) / (beyond @ weights + 1e-300)
     added = ndtr(-planes.distances) * (1 - known)

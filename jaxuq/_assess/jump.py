@@ -1,13 +1,16 @@
 """A failure event on a process that has two regimes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr
 
 from .._surrogates.process.regimes import WOBBLE
-from .._surrogates.process.surface import ProcessSurface
-from .draws import DRAWS, departures
-from .event import Event, Limits, Prediction
+from .draws import DRAWS
+from .event import AtRuns, Event, Prediction
+from .gauges import Gauge
+from .output import Output
 from .space import Scores, Space
 
 # The divide's margin varies as much as the output does within the regimes, but by no less
@@ -25,25 +28,36 @@ def _either(divide: np.ndarray, below: np.ndarray, above: np.ndarray) -> np.ndar
 class JumpEvent(Event):
     """A point fails if its own regime's surface does, so the divide may be the boundary."""
 
-    def __init__(self, surface: ProcessSurface, space: Space, limits: Limits) -> None:
-        super().__init__(surface, space, limits)
-        assert surface.regimes is not None
-        self._regimes, u = surface.regimes, self.posterior.u[:, :-1]
-        upper = self._regimes.labels > 0
-        within = np.hypot(self.margins[upper].std(), self.margins[~upper].std())
+    def __init__(self, outputs: Sequence[Output], space: Space, gauge: Gauge) -> None:
+        (self._output,) = outputs
+        assert self._output.surface.regimes is not None
+        self._regimes, u = (
+            self._output.surface.regimes,
+            self._output.posterior.u[:, :-1],
+        )
+        self._upper = upper = self._regimes.labels > 0
+        z = space.padded(space.scores(np.asarray(self._output.surface.runs.x)))
+        margins = gauge.margin(z, [self._output.values])
+        within = np.hypot(margins[upper].std(), margins[~upper].std())
         divide = self._regimes.features(u, None) @ self._regimes.weights
         self._scale = max(within, _LEAST_SPREAD) / divide.std()
-        below, above = (
-            self._on_surface(_labelled(u, label), None).margin for label in (-1, 1)
+        self._run_divide = self._scale * divide
+        self._run_values = [
+            self._output.posterior.mean(_labelled(u, label), None) for label in (-1, 1)
+        ]
+        super().__init__(outputs, space, gauge)
+
+    def _at_runs(self, z: Scores) -> AtRuns:
+        runs, upper = super()._at_runs(z), self._upper
+        below, above = (self.gauge.margin(z, [each]) for each in self._run_values)
+        own = runs.margins
+        margins = _either(
+            self._run_divide, np.where(upper, below, own), np.where(upper, own, above)
         )
-        own = self.margins
-        self.margins = _either(
-            self._scale * divide,
-            np.where(upper, below, own),
-            np.where(upper, own, above),
+        at_divide = (below * above < 0) & (margins != own)
+        return runs._replace(
+            margins=margins, errors=np.where(at_divide, 0, runs.errors)
         )
-        at_divide = (below * above < 0) & (self.margins != own)
-        self.errors = np.where(at_divide, 0, self.errors)
 
     def _divide(
         self, u: np.ndarray, t: np.ndarray | None
@@ -53,12 +67,13 @@ class JumpEvent(Event):
         return features @ self._regimes.weights, features @ self._regimes.root
 
     def predict(self, z: Scores, h: np.ndarray | None = None) -> Prediction:
-        u, t = self.coded(z), self._scaled(h)
+        u, t = self.coded(z), self._output.scaled(h)
         divide, loadings = self._divide(u, t)
         spread = np.hypot(np.linalg.norm(loadings, axis=1), self._scale * WOBBLE)
         upper = divide > 0
         own, other = (
-            self._on_surface(_labelled(u, np.where(upper, s, -s)), t) for s in (1, -1)
+            self._gauged(z, [self._output.forecast(_labelled(u, labels), t)])
+            for labels in np.where(upper, [[1], [-1]], [[-1], [1]])
         )
 
         def combined(
@@ -80,33 +95,38 @@ class JumpEvent(Event):
         # It gives only the divide's sign, which is worth this share of its value.
         sureness = np.minimum(np.abs(sureness), _SURE)
         worth = np.exp(-(sureness**2)) / (2 * np.pi * ndtr(sureness) * ndtr(-sureness))
-        return Prediction(
-            own.at,
-            margin,
-            std,
-            on_surface * own.inflation,
-            np.hstack(
-                [on_surface[:, None] * own.loadings, on_divide[:, None] * loadings]
+        part, slope = own.parts[0], on_surface * own.slopes[0]
+        part = part._replace(
+            inflation=slope * part.inflation,
+            loadings=np.hstack(
+                [slope[:, None] * part.loadings, on_divide[:, None] * loadings]
             ),
-            np.where(decides, std**2 * (1 / worth - 1), on_surface**2 * own.noise),
         )
+        noise = np.where(decides, std**2 * (1 / worth - 1), on_surface**2 * own.noise)
+        return Prediction(margin, std, noise, [part], [np.ones(len(z))])
 
     def drawn_margins(
         self, z: Scores, h: np.ndarray | None, rng: np.random.Generator
     ) -> Float[np.ndarray, "k draws"]:
-        u, t = self.coded(z), self._scaled(h)
-        both = np.vstack([_labelled(u, -1), _labelled(u, 1)])
-        found = self._on_surface(both, None if t is None else np.tile(t, 2))
-        drawn = departures(self.posterior, found.at, found.inflation, rng)
-        margins = self._margin(self.posterior.mean(both, None)[:, None] + drawn)
-        loadings = self._divide(u, t)[1]
-        divide = self._divide(u, None)[0][:, None] + loadings @ rng.normal(
-            size=(loadings.shape[1], DRAWS)
-        )
-        return _either(
-            divide + self._scale * WOBBLE * rng.normal(size=DRAWS),
-            *np.split(margins, 2),
-        )
+        u, t = self.coded(z), self._output.scaled(h)
+        divide, *values = drawn_regimes(self._output, u, t, rng)
+        margins = (self.gauge.margin(z, [each]) for each in values)
+        return _either(self._scale * divide, *margins)
+
+
+def drawn_regimes(
+    output: Output, u: np.ndarray, t: np.ndarray | None, rng: np.random.Generator
+) -> Float[np.ndarray, "3 k draws"]:
+    """The divide on many surfaces, and the output's value below it and above it."""
+    regimes = output.surface.regimes
+    assert regimes is not None
+    both = np.vstack([_labelled(u, -1), _labelled(u, 1)])
+    found = output.forecast(both, None if t is None else np.tile(t, (2, 1)))
+    values = np.split(output.drawn(found, rng), 2)
+    loadings = regimes.features(u, t) @ regimes.root
+    divide = (regimes.features(u, None) @ regimes.weights)[:, None]
+    divide = divide + loadings @ rng.normal(size=(loadings.shape[1], DRAWS))
+    return np.array([divide + WOBBLE * rng.normal(size=DRAWS), *values])
 
 
 def _labelled(u: np.ndarray, labels: np.ndarray | int) -> np.ndarray:

@@ -1,16 +1,19 @@
 """The surfaces that could explain the runs, each with its weight."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
+from .._convergence.orders import Orders
+from .._errors import require
+from .._runs.ladders import Meshes
 from .._runs.runs import Runs
 from .._surrogates.process.gaussian_process import GaussianProcess, fit_candidates
 from .._surrogates.process.scales import Warp
 from .._surrogates.process.surface import ProcessSurface
-from .event import Limits
 from .space import Space
 
 # These are tuned on the development families. The evidence of a best fit overstates its
@@ -38,11 +41,15 @@ class Rival(NamedTuple):
 
 
 def fit_rivals(
-    runs: Runs, space: Space, limits: Limits, order: float | None
+    runs: Runs, space: Space, limits: Sequence[float], order: Orders, jumps: bool = True
 ) -> tuple[Rival, ...]:
-    """Fit on the inputs' own scale and on normal scores, under several warps. Best first."""
+    """Fit on the inputs' own scale and on normal scores, under several warps. Best first.
+
+    The fit attends most to outputs near the limits, or with none, to the median inputs.
+    `jumps` allows two regimes.
+    """
     y = np.asarray(runs.y)
-    reach = [limit * np.sign(y[0]) / _LEAST_LOG_LIMIT for limit in limits.finite]
+    reach = [limit * np.sign(y[0]) / _LEAST_LOG_LIMIT for limit in limits]
     method = GaussianProcess(order, logarithm=all(r > np.abs(y).min() for r in reach))
     scale = space.score_scale()
     candidates = fit_candidates(
@@ -52,20 +59,26 @@ def fit_rivals(
         _warps(y, limits),
         _likely_failure(runs, space, limits),
         -_TEMPERATURE * np.log(_LEAST_WEIGHT),
+        jumps,
     )
     losses, ridged, surfaces = zip(*candidates, strict=True)
     weights = softmax(-np.array(losses) / _TEMPERATURE)
     plain = softmax(np.where(ridged, -np.inf, -np.array(losses) / _TEMPERATURE))
     weights = (1 - _LEAST_PLAIN) * weights + _LEAST_PLAIN * plain
     kept = [i for i in np.argsort(-weights) if weights[i] >= _LEAST_WEIGHT / 2]
+    require(
+        all(np.isfinite(surfaces[i].posteriors.white).all() for i in kept),
+        "The Gaussian process could not be fitted to these runs. Look for outputs of "
+        "wildly different sizes, which a failed solve can leave.",
+    )
     return tuple(Rival(weights[i] / weights[kept].sum(), surfaces[i]) for i in kept)
 
 
-def _warps(y: Float[np.ndarray, " n"], limits: Limits) -> list[Warp]:
+def _warps(y: Float[np.ndarray, " n"], limits: Sequence[float]) -> list[Warp]:
     """One warp that compresses outputs far from the limit, and one that undoes a skew."""
-    if len(limits.finite) != 1 or len(np.unique(y)) < 4:
+    if len(limits) != 1 or len(np.unique(y)) < 4:
         return []
-    limit, warps = limits.finite[0], []
+    limit, warps = limits[0], []
     distances = np.sort(np.abs(y - limit))
     # It is straight across the gap to the nearest runs, or the limit would seem far off.
     width = max(_STRAIGHT * np.median(distances), distances[2])
@@ -81,10 +94,12 @@ def _warps(y: Float[np.ndarray, " n"], limits: Limits) -> list[Warp]:
 
 
 def _likely_failure(
-    runs: Runs, space: Space, limits: Limits
+    runs: Runs, space: Space, limits: Sequence[float]
 ) -> Float[np.ndarray, " d"]:
     """Inputs near the limit that were run on three meshes; or else a plane's design point."""
     z, y = space.scores(np.asarray(runs.x)), np.asarray(runs.y)
+    if not limits:
+        return space.inputs(0 * z[:1])[0]
     points, point, repeats = np.unique(
         runs.x, axis=0, return_inverse=True, return_counts=True
     )
@@ -94,11 +109,10 @@ def _likely_failure(
     )[0]
     if gaps[best] <= _ANCHOR_GAP * y.std() and repeats[point[best]] >= 3:
         return points[point[best]]
-    sizes = (
-        np.zeros(len(z)) if runs.h is None else np.asarray(runs.h) / np.min(runs.h) - 1
-    )
-    centre, _, *slopes = np.linalg.lstsq(np.c_[np.ones(len(z)), sizes, z], y)[0]
-    gap = min((limit - centre for limit in limits.finite), key=abs, default=0)
+    meshes = Meshes.of(runs)
+    terms = np.c_[np.ones(len(z)), z, meshes.h / meshes.finest - 1]
+    centre, *slopes = np.linalg.lstsq(terms, y)[0][: 1 + space.dimension]
+    gap = min((limit - centre for limit in limits), key=abs)
     with np.errstate(all="ignore"):
         point = np.nan_to_num(
             gap * np.array(slopes) / np.dot(slopes, slopes), posinf=0, neginf=0

@@ -10,6 +10,7 @@ from .._errors import listing
 from .._surrogates.process.kernel import Distances
 from .band import Band
 from .doubt import Doubt
+from .gauges import FURTHEST, LimitGauge
 from .space import Space, sobol_scores
 
 # Chosen by judgement. A count contradicts the answer only at this level, since the answer
@@ -19,6 +20,8 @@ _COUNT_LEVEL = 1e-3
 # distribution has a smaller p-value than this.
 _LEAST_SAMPLE, _SAMPLE_LEVEL = 30, 0.02
 _POINTS = 2**12
+# Points where the limit is NaN matter from this share of the probability on.
+_UNDEFINED = 0.01
 # No study keeps every run beyond this normal score on purpose.
 _UNLIKELY = 6.0
 
@@ -33,38 +36,39 @@ class Widened(NamedTuple):
 def allow_for_markers(
     band: Band,
     x: Float[np.ndarray, "n d"],
-    y: Float[np.ndarray, " n"],
-    marked: Bool[np.ndarray, " n"],
+    outputs: Bool[np.ndarray, "n m"],
     rng: np.random.Generator,
-) -> Widened:
+) -> Band:
     """Count the inputs that are nearest to a marked run as failed, and span both readings."""
-    if not marked.any():
-        return Widened(band, [])
+    if not outputs.any():
+        return band
+    marked = np.asarray(outputs.any(axis=1))
     _, event, sample, _ = band.best
     runs = event.space.scores(x)
 
     def unsolved(z: np.ndarray) -> np.ndarray:
-        return marked[Distances.of(z, runs).between.argmin(axis=1)]
+        return marked[Distances.of(event.space.own(z), runs).between.argmin(axis=1)]
 
     share = max(unsolved(sobol_scores(_POINTS, runs.shape[1], rng)).mean(), 1 / _POINTS)
     failed = (sample.weights * (sample.margin < 0))[:_POINTS]
     solved = 1 - failed @ unsolved(sample.z[:_POINTS]) / max(failed.sum(), 1e-300)
     # The region is known only from the runs in it, so allow three errors of their count.
     most = share * (1 + 3 * np.sqrt((1 - marked.mean()) / marked.sum()))
-    band = band._replace(
+    return band._replace(
         value=min(band.value * solved + share, 1),
         lower=band.lower * solved,
         upper=min(band.upper + most, 1),
     )
-    values = listing(f"{value:g}" for value in np.unique(y[marked]))
-    doubt = Doubt(
-        f"{marked.sum()} of {len(y)} runs gave {values}, which looks like a marker for a "
-        "solve that failed",
-        "The value counts those as failures, and the interval spans both readings. Make "
-        "those runs again, or remove them. If the value is a real output, pass "
-        "failed_values=() in Python.",
-    )
-    return Widened(band, [doubt])
+
+
+def undefined(band: Band) -> list[Doubt]:
+    """A doubt if a limit state is NaN at likely points, which then count as failures."""
+    _, event, sample, _ = band.best
+    share = sample.weights @ (sample.margin == -FURTHEST)
+    if not isinstance(event.gauge, LimitGauge) or share <= _UNDEFINED * band.value:
+        return []
+    reason = f"the limit is NaN with probability {share:.2g}, which counts as failure"
+    return [Doubt(reason, "Make the limit finite for every likely input and output.")]
 
 
 def misplaced(space: Space, x: Float[np.ndarray, "n d"]) -> list[Doubt]:
@@ -86,11 +90,12 @@ def allow_for_count(band: Band) -> Widened:
     """
     _, event, sample, _ = band.best
     z, first = np.unique(event.z, axis=0, return_index=True)
-    if not _is_sample(z):
+    # With a random limit, no run either fails or survives.
+    if event.space.joint is not None or not _is_sample(z):
         return Widened(band, [])
     margins, errors = (
-        sample.side * event.own_margins[first],
-        sample.side * event.errors[first],
+        sample.side * event.runs.own_margins[first],
+        sample.side * event.runs.errors[first],
     )
     n, rarer, unforeseen = (
         len(z),
@@ -106,7 +111,7 @@ def allow_for_count(band: Band) -> Widened:
     lower, upper = np.sort(sample.failing(np.array([least, most])))
     if lower <= band.value <= upper:
         return Widened(band, [])
-    failures = np.sum(event.own_margins[first] < 0)
+    failures = np.sum(event.runs.own_margins[first] < 0)
     doubt = Doubt(
         f"{failures} of the {n} points fail, which contradicts the surface's {band.value:.2g}",
         "The interval covers both. Check the table for failed solves, and the inputs' "

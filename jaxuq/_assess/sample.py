@@ -64,6 +64,15 @@ class WeightedSample(NamedTuple):
         ]
         return -self.side * ndtri(np.clip(rarer, 1e-20, 1 - 1e-6))
 
+    def margin_at(self, probability: float) -> float:
+        """Where the limit would have to be, as a margin, for failure to be this likely."""
+        margins = self.side * self.margin
+        order = np.argsort(margins)
+        place = np.searchsorted(
+            np.cumsum(self.weights[order]), self.failing(probability)
+        )
+        return self.side * margins[order[min(int(place), len(order) - 1)]]
+
     def offsets(self, margins: np.ndarray) -> np.ndarray:
         """How far inside the safe side each margin is, in units of the reliability index."""
         indices = self.beta(np.r_[0, margins])
@@ -108,7 +117,7 @@ def pick(weights: np.ndarray, count: int) -> np.ndarray:
 
 def sample_event(event: Event, size: int, rng: np.random.Generator) -> WeightedSample:
     """Sample about the design points of the central surface and of a pessimistic one."""
-    d = event.space.dimension
+    d = event.space.whole.dimension
     side = 1 if event.predict(np.zeros((1, d))).margin[0] >= 0 else -1
     ends, shares, reached = _design_points(event, side, rng)
     centres = np.vstack([np.zeros((len(_CENTRED), d)), ends])
@@ -140,14 +149,16 @@ def _design_points(
 
     The last array lists those that lie on the central surface's boundary.
     """
-    d = event.space.dimension
+    d = event.space.whole.dimension
 
     def margins(z: Scores, pessimism: np.ndarray) -> np.ndarray:
         found = event.predict(z)
         return side * found.margin - pessimism * found.std
 
     widths = np.linspace(1, _WIDEST_PILOT, _PILOT)[:, None]
-    pilot = np.vstack([widths * sobol_scores(_PILOT, d, rng), event.z])
+    pilot = np.vstack(
+        [widths * sobol_scores(_PILOT, d, rng), event.space.padded(event.z)]
+    )
     levels = np.array([0, _PESSIMISM])
     z = np.vstack([_seeds(pilot, each) for each in margins(pilot, levels[:, None])])
     pessimism = np.repeat(levels, _SEEDS * (d + 1))

@@ -1,5 +1,6 @@
 """Standard normal space in NumPy, so that an assessment compiles nothing."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,30 +20,51 @@ _FURTHEST = 7.0
 
 
 class Space(NamedTuple):
-    """The map between independent normal scores z and the inputs x.
+    """The map between independent normal scores z and the solver's inputs x.
+
+    Inputs that only a limit uses have the scores after the solver's, which leaves the
+    solver's inputs a function of their own scores. The methods ignore such further columns.
 
     Attributes:
         quantiles: Each input at evenly spaced scores.
         root: The Cholesky factor of the correlation.
         bounded: Whether each input has two finite bounds.
+        joint: The space of all the inputs, if the solver does not see them all.
     """
 
     names: tuple[str, ...]
     quantiles: Float[np.ndarray, "d scores"]
     root: Float[np.ndarray, "d d"]
     bounded: np.ndarray
+    joint: "Space | None" = None
 
     @classmethod
-    def of(cls, inputs: Inputs) -> "Space":
-        laws, correlation = inputs.distributions, inputs.correlation
+    def of(cls, inputs: Inputs, seen: Sequence[str] | None = None) -> "Space":
+        """The space of the inputs with these names, or of all."""
+        seen = tuple(seen or inputs.names)
+        names = (*seen, *(name for name in inputs.names if name not in seen))
+        order, d = [inputs.names.index(name) for name in names], len(seen)
+        laws, correlation = [inputs.distributions[i] for i in order], inputs.correlation
         quantiles = np.array([law.from_normal(_FINE) for law in laws])
+        quantiles = np.maximum.accumulate(quantiles, axis=1)
         matrix = np.eye(len(laws)) if correlation is None else np.asarray(correlation)
-        return cls(
-            inputs.names,
-            np.maximum.accumulate(quantiles, axis=1),
-            np.linalg.cholesky(matrix),
-            np.array([np.isfinite(np.array(law.support)).all() for law in laws]),
-        )
+        root = np.linalg.cholesky(matrix[np.ix_(order, order)])
+        bounded = np.array([np.isfinite(np.array(law.support)).all() for law in laws])
+        joint = cls(names, quantiles, root, bounded) if d < len(names) else None
+        return cls(seen, quantiles[:d], root[:d, :d], bounded[:d], joint)
+
+    @property
+    def whole(self) -> "Space":
+        """The space of all the inputs."""
+        return self.joint or self
+
+    def own(self, z: np.ndarray) -> np.ndarray:
+        """The solver's scores among those of all the inputs."""
+        return z[..., : self.dimension]
+
+    def padded(self, z: Scores) -> Scores:
+        """Scores of all the inputs, with zeros for those that the solver does not see."""
+        return np.pad(z, ((0, 0), (0, self.whole.dimension - z.shape[1])))
 
     @property
     def dimension(self) -> int:
@@ -52,11 +74,15 @@ class Space(NamedTuple):
         """The inputs at some scores."""
         steps = len(_FINE) - 1
         place = np.clip(
-            (z @ self.root.T - _FINE[0]) * (steps / np.ptp(_FINE)), 0, steps
+            (self.own(z) @ self.root.T - _FINE[0]) * (steps / np.ptp(_FINE)), 0, steps
         )
         left, rows = np.minimum(place.astype(int), steps - 1), np.arange(self.dimension)
         low, high = self.quantiles[rows, left], self.quantiles[rows, left + 1]
         return low + (place - left) * (high - low)
+
+    def ordered(self, z: Scores, names: Sequence[str]) -> Float[np.ndarray, "k all"]:
+        """All the inputs at some scores, in the order of these names."""
+        return self.whole.inputs(z)[:, [*map(self.whole.names.index, names)]]
 
     def marginal_scores(self, x: Float[np.ndarray, "k d"]) -> Scores:
         """Each input's own normal score, still correlated with the others."""
@@ -89,7 +115,7 @@ class Space(NamedTuple):
 
     def describe(self, z: Float[np.ndarray, " d"]) -> str:
         """A point for a message, by the inputs that are furthest from their medians."""
-        x, own = self.inputs(z[None])[0], np.abs(self.root @ z)
+        x, own = self.inputs(z[None])[0], np.abs(self.root @ self.own(z))
         named = np.sort(np.argsort(-own)[:5])
         words = ", ".join(f"{self.names[i]} = {x[i]:.4g}" for i in named)
         return f"({words}{', ...' * (len(named) < len(x))})"

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import ndtr
 
-from .._runs.meshes import LEAST_MESH_RATIO, distinct_meshes, main_mesh
+from .convergence import observed_shortfalls
 from .event import Event
 from .sample import WeightedSample
 
@@ -42,10 +42,6 @@ _STANDARD_ERRORS, _LEAST_NEAREST = 3.0, 3
 _ONE_POINT = 0.25
 # Until the boundary is tested, the errors count as those of so many runs.
 _UNTESTED_COUNT = 0.6
-# An observed order is believed within this range. The factor of safety is Roache's 1.25
-# from order 1.5 up, and 1.5 from order 0.7 down, where the range is seldom asymptotic.
-_ORDERS = np.geomspace(0.5, 8, 64)
-_SAFETY = np.interp(_ORDERS, [0.7, 1.5], [1.5, 1.25])
 
 
 def _relevant(offsets: np.ndarray) -> Bool[np.ndarray, " n"]:
@@ -58,18 +54,23 @@ class Standing(NamedTuple):
 
     Attributes:
         margins, errors: In standardised units. The errors are those when left out.
+        failing, safe: Whether it is on each side. A random limit may put it on both.
         offsets: How far each run is on the safe side.
         surprises: How far its error, beyond its noise, would move it.
         point: The same number for runs at the same inputs.
         boundary: Which points of the sample lie on the boundary.
-        refined_once: Whether all points but one were run on the same mesh alone.
+        refined_once: Whether some size was changed at one point alone.
         jumps: Whether the surface has two regimes, which always counts as rough.
         strained: Whether a run that bears on the boundary has more than a slight error.
         radii: Each run's distance from the origin.
+        beta: The central surface's β.
+        inputs: The number of the solver's inputs.
     """
 
     margins: Float[np.ndarray, " n"]
     errors: Float[np.ndarray, " n"]
+    failing: Bool[np.ndarray, " n"]
+    safe: Bool[np.ndarray, " n"]
     offsets: Float[np.ndarray, " n"]
     surprises: Float[np.ndarray, " n"]
     near: Bool[np.ndarray, " n"]
@@ -79,39 +80,41 @@ class Standing(NamedTuple):
     jumps: bool
     strained: bool
     radii: Float[np.ndarray, " n"]
+    beta: float
+    inputs: int
 
     @classmethod
     def of(cls, event: Event, sample: WeightedSample) -> "Standing":
-        p, margins = event.posterior, event.margins
+        z, (margins, _, errors, noise), least, most = event.placed(sample.design_points)
         offsets, apart = sample.offsets(margins), np.abs(sample.offsets(sample.margin))
         boundary = apart <= max(_ON_BOUNDARY, apart.min())
-        radii = np.linalg.norm(sample.z[boundary], axis=1)
+        radii = np.linalg.norm(event.space.own(sample.z[boundary]), axis=1)
         likely = np.quantile(
             radii, 0.9, weights=sample.weights[boundary], method="inverted_cdf"
         )
         near = (np.abs(offsets) <= _NEAR) & (
             np.linalg.norm(event.z, axis=1) <= likely + _LIKELY
         )
-        excess = np.maximum(np.abs(event.errors) - 2 * np.sqrt(p.noise(p.u, p.t)), 0)
-        foreseen = margins - np.sign(event.errors) * excess
-        surprises = np.abs(sample.offsets(foreseen) - offsets)
-        point = np.unique(event.z, axis=0, return_inverse=True)[1]
-        once = False
-        if p.t is not None:
-            elsewhere = np.abs(np.log(p.t / main_mesh(p.t))) > np.log(LEAST_MESH_RATIO)
-            once = len(np.unique(point[elsewhere])) == 1
+        excess = np.maximum(np.abs(errors) - 2 * noise, 0)
+        foreseen = margins - np.sign(errors) * excess
         return cls(
-            margins,
-            event.errors,
-            offsets,
-            surprises,
-            near & (sample.rarer > 0),
-            point,
-            boundary,
-            once,
-            event.surface.regimes is not None,
-            bool((excess > np.where(near, *_SLIGHT))[_relevant(offsets)].any()),
-            np.linalg.norm(event.z, axis=1),
+            margins=margins,
+            errors=errors,
+            failing=least < 0,
+            safe=most >= 0,
+            offsets=offsets,
+            surprises=np.abs(sample.offsets(foreseen) - offsets),
+            near=near & (sample.rarer > 0),
+            point=np.unique(event.z, axis=0, return_inverse=True)[1],
+            boundary=boundary,
+            refined_once=event.meshes.refined_once(event.z),
+            jumps=event.surface.regimes is not None,
+            strained=bool(
+                (excess > np.where(near, *_SLIGHT))[_relevant(offsets)].any()
+            ),
+            radii=np.linalg.norm(z, axis=1),
+            beta=sample.beta(np.zeros(1))[0],
+            inputs=event.space.dimension,
         )
 
     def points(self, rows: Bool[np.ndarray, " n"]) -> int:
@@ -136,43 +139,26 @@ class Standing(NamedTuple):
         """Whether no run hints at a kink."""
         return not (self.strained or self.roughness)
 
-    def by_count(self, sample: WeightedSample) -> tuple[float, float]:
-        """The least interval for a boundary that has only a few runs."""
-        doubt = _FEW_RUNS[self.smooth] / max(self.points(self.near), SPARE_RUNS)
-        index = sample.beta(np.zeros(1))[0]
-        return ndtr(-index - doubt), ndtr(-index + doubt)
-
-    def by_roughness(self, sample: WeightedSample) -> tuple[float, float]:
-        """The least interval for a rough surface, until runs near the boundary can fix it."""
-        needed = sample.z.shape[1] + SPARE_RUNS
-        lacking = max(1 - self.points(self.near & self.predicted) / needed, 0)
-        doubt = min(_SURPRISE_SHARE * self.roughness, _MOST_SURPRISE) * lacking**0.5
-        index = sample.beta(np.zeros(1))[0]
-        return ndtr(-index - doubt), ndtr(-index + doubt)
-
-    def by_meshes(self, sample: WeightedSample) -> tuple[float, float]:
-        """The least interval if one point alone shows the mesh error, which may be small there."""
-        index, doubt = sample.beta(np.zeros(1))[0], _ONE_POINT * self.refined_once
-        return ndtr(-index - doubt), ndtr(-index + doubt)
-
     def least_interval(self, sample: WeightedSample) -> tuple[float, float]:
-        """The union of the intervals `by_*`."""
-        rules = (
-            self.by_gap,
-            self.by_errors,
-            self.by_roughness,
-            self.by_meshes,
-            self.by_count,
-        )
-        lowers, uppers = zip(*(rule(sample) for rule in rules), strict=True)
-        return min(lowers), max(uppers)
+        """The widest of the intervals that the evidence leaves open."""
+        # A boundary with only a few runs.
+        few = _FEW_RUNS[self.smooth] / max(self.points(self.near), SPARE_RUNS)
+        # A rough surface, until runs near the boundary can fix it.
+        tested = self.points(self.near & self.predicted) / (self.inputs + SPARE_RUNS)
+        rough = min(_SURPRISE_SHARE * self.roughness, _MOST_SURPRISE)
+        rough *= max(1 - tested, 0) ** 0.5
+        # A mesh error that one point alone shows, and that may be small there.
+        doubt = max(few, rough, _ONE_POINT * self.refined_once)
+        even = ndtr(-self.beta - doubt), ndtr(-self.beta + doubt)
+        ends = np.array([even, self.by_gap(sample), self.by_errors(sample)])
+        return ends[:, 0].min(), ends[:, 1].max()
 
     def by_gap(self, sample: WeightedSample) -> tuple[float, float]:
         """The least interval for a limit that lies well beyond every run's output.
 
         A surface ranks the inputs better than it foretells outputs that it has never seen.
         """
-        index, closest = sample.beta(np.zeros(1))[0], np.argmin(np.abs(self.margins))
+        index, closest = self.beta, np.argmin(np.abs(self.margins))
         gap = self.offsets[np.argmin(np.abs(self.offsets))]
         if not self.near.any():
             # The surface may never reach that run's output, but the run itself did.
@@ -185,7 +171,7 @@ class Standing(NamedTuple):
         leap = _LEAP + _LEAP_PER_SPREAD * abs(self.margins[closest])
         if abs(gap) <= _NEAR:
             leap = np.inf
-        bracketed = self.margins.min() < 0 <= self.margins.max() and not self.roughness
+        bracketed = self.failing.any() and self.safe.any() and not self.roughness
         share = _BRACKETED_GAP_SHARE if bracketed else _GAP_SHARE
         doubt = share * gap**2 / (abs(gap) + 1)
         lower = ndtr(-max(index + doubt, index - gap - leap))
@@ -206,30 +192,11 @@ class Standing(NamedTuple):
         return lower, upper
 
 
-def by_observed_order(event: Event, sample: WeightedSample) -> float:
-    """The probability if the order that the three finest meshes show holds to the end.
-
-    The prior takes a low order for a passing phase. At a singularity it is not one.
-    """
-    h = event.surface.runs.h
-    if (
-        h is None
-        or len(sizes := distinct_meshes(np.asarray(h))[:3]) < 3
-        or not len(sample.design_points)
-    ):
-        return sample.value
+def by_observed_order(
+    event: Event, sample: WeightedSample
+) -> Float[np.ndarray, " sizes"]:
+    """For each size, how much less margin its observed order would leave at h = 0."""
+    if not len(sample.design_points):
+        return np.zeros(len(event.meshes.ladders))
     point = min(sample.design_points, key=np.linalg.norm)
-    limit, fine, middle, coarse = event.predict(
-        np.tile(point, (4, 1)), np.r_[0, sizes]
-    ).margin
-    if (middle - fine) * (coarse - middle) <= 0:
-        return sample.value
-    powers = (sizes / sizes[0]) ** _ORDERS[:, None]
-    ratios = (powers[:, 2] - powers[:, 1]) / (powers[:, 1] - 1)
-    factor = np.interp(
-        (coarse - middle) / (middle - fine), ratios, _SAFETY / (powers[:, 1] - 1)
-    )
-    own = fine - factor * (middle - fine)
-    if abs(own - fine) <= abs(limit - fine):
-        return sample.value
-    return ndtr(-sample.beta(np.array([limit - own]))[0])
+    return observed_shortfalls(event.meshes, event.by_mesh(point))

@@ -7,20 +7,19 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import listing
-from .._runs.meshes import distinct_meshes
-from .analysis import Analysis
-from .band import MESH_MATTERS, Band, span
+from .analysis import NEGLIGIBLE, Analysis, Finding
+from .band import Band, span
+from .convergence import MeshFindings, coverage, go_finer, judge_meshes
 from .doubt import Doubt
-from .exploration import LEAST_EXPLORED
+from .exploration import LEAST_EXPLORED, least_ruled_out
 from .sample import pick
 
-# These three are chosen by judgement. An interval whose ends are within this factor is
-# narrow enough to act on, and within the second, not worth narrowing.
+# An interval whose ends are within this factor is narrow enough to act on, and within the
+# second, not worth narrowing. Both are chosen by judgement.
 NARROW, _TIGHT = 2.0, 1.2
-# The observed order confirms the stated one within this share of it.
-_SAME_ORDER = 0.1
-# Derived: the prior holds no order below this, so slower data count as not converging.
-_SLOWEST_ORDER = 0.35
+# An untested lower end shows that an allowed probability is passed, if it is so many times
+# that. Chosen by judgement.
+_CLEARLY = 10.0
 # The boundary is outside the runs beyond this many half-widths from their middle.
 _FAR_OUTSIDE = 1.5
 # Below this upper bound, finding no failure is a statement rather than a lack of runs.
@@ -48,61 +47,32 @@ def typical_failure(band: Band) -> Float[np.ndarray, " d"]:
     return sample.z[by_extent[pick(sample.boundary_weights()[by_extent], 1)[0]]]
 
 
-def _diverges(band: Band, point: np.ndarray, sizes: np.ndarray) -> bool:
-    """Whether the three finest meshes fail to converge at a point."""
-    values = band.best.event.predict(np.tile(point, (3, 1)), sizes[:3]).margin
-    steps = np.diff(values) / np.diff(np.log(sizes[:3]))
-    slowest = (sizes[2] / sizes[0]) ** (_SLOWEST_ORDER / 2)
-    return bool(slowest * abs(steps[0]) >= abs(steps[1]))
-
-
-class MeshFindings(NamedTuple):
-    """The doubts about the meshes, further remarks, and the best way to narrow."""
-
-    doubts: list[Doubt]
-    notes: list[str]
-    further: str
-
-
-def judge_meshes(band: Band, point: np.ndarray) -> MeshFindings:
+def mesh_findings(band: Band) -> MeshFindings:
     """What the meshes show at a point of the failure boundary."""
-    event = band.best.event
-    h, stated = event.surface.runs.h, event.surface.method.settings()["order"]
-    if event.posterior.t is None:
-        cause = "have no mesh sizes" if h is None else "are all on one mesh"
-        note = (
-            f"Mesh error is not covered, since the runs {cause}; run on three meshes "
-        )
-        note += "to cover it."
-        return MeshFindings([], [note], _MORE_RUNS)
-    sizes, (mesh, surrogate, _) = distinct_meshes(np.asarray(h)), band.shares
-    finer = f"Add a run or two on a finer mesh, such as h = {sizes[0] / 2:.3g}."
-    further = finer if mesh > surrogate else _MORE_RUNS
-    notes: list[str] = []
-    if len(sizes) == 2:
-        doubt = Doubt("two meshes cannot confirm an order of convergence", finer)
-        return MeshFindings(
-            [doubt._replace(points=point[None], mesh=0.0)], notes, further
-        )
-    diverges = mesh > MESH_MATTERS and _diverges(band, point, sizes)
-    if mesh > MESH_MATTERS and not diverges:
-        order = event.posterior.learned.mesh_error.order
-        if stated is None:
-            notes.append(
-                "If the solver's order is known, stating it may narrow the interval."
-            )
-        elif abs(order / stated - 1) > _SAME_ORDER:
-            notes.append(f"The runs do not confirm order {stated:g}.")
-    doubts = []
-    if diverges:
-        reason = "the meshes are too coarse to show convergence"
-        doubts.append(Doubt(reason, finer, point[None], 0.0))
-    elif span(*band.seen) > NARROW and mesh > surrogate:
-        doubts.append(Doubt("the meshes are too coarse", finer))
-    return MeshFindings(doubts, notes, further)
+    event, point = band.best.event, typical_failure(band)
+    return judge_meshes(event.surface, band.shares, point, event.by_mesh(point))
 
 
-def _judge_surface(band: Band, point: np.ndarray, excused: bool) -> list[Doubt]:
+def _further(band: Band) -> str:
+    """The best way to narrow an interval."""
+    if band.shares.mesh <= band.shares.surrogate:
+        return _MORE_RUNS
+    return go_finer(band.best.event.meshes, int(np.argmax(band.shares.sizes)))
+
+
+def _objections(finding: Finding, wide: bool) -> MeshFindings:
+    """The reasons not to rely on a value. Its own width is one only if the whole is `wide`."""
+    band, (doubts, notes) = finding.band, mesh_findings(finding.band)
+    wide = wide and span(*band.seen) > NARROW
+    if wide and not doubts and band.shares.mesh > band.shares.surrogate:
+        plural = band.best.event.meshes.plural(int(np.argmax(band.shares.sizes)))
+        doubts = [Doubt(f"the {plural} are too coarse", _further(band))]
+    if not finding.faults:
+        doubts = doubts + _judge_surface(band, wide and not doubts)
+    return MeshFindings(finding.faults + doubts, notes)
+
+
+def _judge_surface(band: Band, wide: bool) -> list[Doubt]:
     if band.value == 1 and 1 - band.seen[0] < _NOTHING_FOUND:
         return [
             Doubt(
@@ -113,9 +83,9 @@ def _judge_surface(band: Band, point: np.ndarray, excused: bool) -> list[Doubt]:
     if band.value == 0 and band.seen[1] < _NOTHING_FOUND:
         return [Doubt("no failure was found on the surface", _BOUND_ONLY)]
     remedy = _BOUND_ONLY if band.upper < LEAST_EXPLORED else _MORE_RUNS
-    if np.abs(band.best.event.coded(point[None])).max() > _FAR_OUTSIDE:
+    if np.abs(band.best.event.coded(typical_failure(band)[None])).max() > _FAR_OUTSIDE:
         return [Doubt("failure lies well outside the range of the runs", remedy)]
-    if span(*band.seen) > NARROW and not excused:
+    if wide:
         return [Doubt("the runs say too little about the surface near failure", remedy)]
     return []
 
@@ -123,14 +93,16 @@ def _judge_surface(band: Band, point: np.ndarray, excused: bool) -> list[Doubt]:
 def _outlier(band: Band) -> list[str]:
     """A note on a run that the others contradict, since it may be a failed solve."""
     event, standing = band.best.event, band.standing
-    errors = np.abs(event.errors)
+    errors = np.abs(standing.errors)
     worst = np.argmax(errors)
     others = errors[standing.point != standing.point[worst]]
     if errors[worst] < max(_OUTLIER, _OUTLIER_RATIO * np.quantile(others, 0.75)):
         return []
+    own = f"{event.surface.runs.y[worst]:.4g},"
+    gave = own if len(event.outputs) == 1 else "a margin"
     return [
-        f"The run at {event.space.describe(event.z[worst])} gave "
-        f"{event.surface.runs.y[worst]:.4g}, far from what the others predict; check it."
+        f"The run at {event.space.describe(event.z[worst])} gave {gave} "
+        "far from what the others predict; check it."
     ]
 
 
@@ -144,28 +116,59 @@ def _extent(lower: float, upper: float) -> str:
     return f"{subject} could be anything up to {upper:.2g}"
 
 
-def _sentences(doubts: list[Doubt]) -> tuple[str, list[str]]:
+def sentences(doubts: list[Doubt]) -> tuple[str, list[str]]:
     reasons = "; ".join(dict.fromkeys(doubt.reason for doubt in doubts))
     return reasons, list(dict.fromkeys(doubt.remedy for doubt in doubts))
 
 
-def verdict(analysis: Analysis) -> Verdict:
-    """The verdict starts with "Trust this", "Provisional" or "Do not rely on this value"."""
-    band, untested = analysis.band, analysis.untested
-    point, extent = typical_failure(band), _extent(band.lower, band.upper)
-    meshes, width = judge_meshes(band, point), span(band.lower, band.upper)
-    doubts = [*analysis.faults, *meshes.doubts]
-    if not analysis.faults:
-        doubts += _judge_surface(band, point, bool(doubts))
+def _about(doubts: Sequence[tuple[Finding, list[Doubt]]], named: bool) -> list[Doubt]:
+    """The doubts of several requirements, each reason once, with those that it concerns."""
+    concerned: dict[str, list[str]] = {}
+    for finding, own in doubts:
+        for doubt in own:
+            concerned.setdefault(doubt.reason, []).append(str(finding.requirement.name))
+    said, found = set(), []
+    for _, own in doubts:
+        for doubt in own:
+            names = list(dict.fromkeys(concerned[doubt.reason]))
+            suffix = f" (for {listing(names, 3)})" if named else ""
+            found += [doubt._replace(reason=doubt.reason + suffix)] * (
+                doubt.reason not in said
+            )
+        said |= {doubt.reason for doubt in own}
+    return found
+
+
+def verdict(analysis: Analysis, finding: Finding | None = None) -> Verdict:
+    """The verdict on one requirement, or by default on any failing.
+
+    It starts with "Trust this", "Provisional" or "Do not rely on this value".
+    """
+    if finding is None:
+        band, named = analysis.band, len(analysis.findings) > 1
+        bearing = sorted(analysis.bearing.values(), key=lambda each: -each.band.upper)
+        judged = [each for each in bearing if not analysis.negligible(each)] or bearing
+    else:
+        band, named, bearing, judged = finding.band, False, [finding], [finding]
+    extent, width = _extent(band.lower, band.upper), span(band.lower, band.upper)
+    found = [_objections(each, span(*band.seen) > NARROW) for each in judged]
+    doubts = _about(
+        [(f, own.doubts) for f, own in zip(judged, found, strict=True)], named
+    )
+    untested = _about([(each, each.untested) for each in bearing], named)
+    notes, meshes = (
+        dict.fromkeys(n for own in found for n in own.notes),
+        band.best.event.meshes,
+    )
     if width > NARROW and not (doubts or untested):
         doubts.append(Doubt("the runs say too little about the surface", _MORE_RUNS))
-    missing, runs = _sentences(untested)
+    missing, runs = sentences(untested)
     if doubts:
-        reasons, remedies = _sentences(doubts)
+        reasons, remedies = sentences(doubts)
         link = "although" if width <= NARROW else "and"
         words = [f"Do not rely on this value: {reasons}, {link} {extent}.", *remedies]
         words += _outlier(band)
-        if untested and not analysis.faults:
+        if untested and not any(each.faults for each in judged):
             words += [f"Also, {missing}.", *runs]
     elif untested:
         words = [
@@ -173,19 +176,31 @@ def verdict(analysis: Analysis) -> Verdict:
             *runs,
             "suggest lists the runs to add.",
         ]
-    elif band.best.event.posterior.t is None:
+    elif not meshes.covered:
         words = [f"Trust this for the solver as it was run: {extent}."]
-    elif width > _TIGHT:
-        further = meshes.further[0].lower() + meshes.further[1:]
-        words = [
-            f"Trust this: {extent}, mesh error included.",
-            f"To narrow it: {further}",
-        ]
     else:
-        return Verdict(
-            f"Trust this: {extent}, mesh error included. No more runs are needed.", True
-        )
-    return Verdict(" ".join(words + meshes.notes), not (doubts or untested))
+        words, further = [f"Trust this: {extent}, mesh error included."], _further(band)
+        if width > _TIGHT:
+            words.append(f"To narrow it: {further[0].lower()}{further[1:]}")
+        else:
+            words, notes = [*words, "No more runs are needed."], {}
+    return Verdict(
+        " ".join([*words, *notes, coverage(meshes)]), not (doubts or untested)
+    )
+
+
+def firm_bounds(finding: Finding) -> tuple[float, float]:
+    """Probabilities that the runs show a requirement's to lie between, however wide that is.
+
+    An untested interval is no such proof, but it does rule out values far beyond it.
+    """
+    band = finding.band
+    if finding.faults or finding.gaps or mesh_findings(band).doubts:
+        return 0.0, 1.0
+    if not finding.untested and band.best.sample.rarer > 0:
+        return band.lower, band.upper
+    most = max(band.upper, finding.most_seen / NEGLIGIBLE, least_ruled_out(band))
+    return band.lower / _CLEARLY, min(most, 1.0)
 
 
 def despite_failures(text: str, failed: Sequence[int], total: int, noun: str) -> str:

@@ -6,20 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._assess.analysis import Analysis, Question, analyse, checked_runs
-from .._assess.band import span
+from .._assess.analysis import Analysis, analyse
+from .._assess.band import NEVER, Band, span
+from .._assess.question import Question
 from .._assess.result import Assessment, assessment
 from .._runs.meshes import LEAST_MESH_RATIO, distinct_meshes
 from .._runs.runs import Runs
 from ..designs._design import Design
-from .suggest import MOST_SUGGESTED, Menu, next_runs
+from .menu import Menu
+from .suggest import MOST_SUGGESTED, next_runs, open_findings
 
 # Each batch learns from the last, so batches start small. They grow with the study, by
 # one run for so many in all, or so many added, since each run then matters less.
 _LEAST_BATCH, _RUNS_PER_STEP, _ADDED_PER_STEP = 2, 16, 6
-# A surface has no boundary worth looking for if it comes within so many of its errors of
-# the limit less often than this. Chosen by judgement.
-_FAR, _NEVER = 3, 1e-12
 # The share of runs that may fail before there is no answer at all. Chosen, not tuned.
 MOST_FAILED = 1 / 3
 # More runs do not help if the mesh has caused this share of the interval for this many
@@ -55,12 +54,23 @@ class Goal(NamedTuple):
         target: The most that upper / lower may be.
         max_runs: The most runs in all, failed ones included.
         batch: The fewest runs to make at once, so that parallel workers stay busy.
+        allowed: For each requirement, None or a probability to decide it against.
     """
 
     target: float
     max_runs: int
     menu: Menu
     batch: int = 1
+    allowed: tuple[float | None, ...] = ()
+
+    def undecided(self, result: Assessment) -> dict[int, float]:
+        """The allowed probabilities that tests of the surface could still decide, by index."""
+        pairs = enumerate(zip(result.requirements, self.allowed, strict=False))
+        return {
+            i: allowed
+            for i, (each, allowed) in pairs
+            if allowed and not each.confirmed and each.decide(allowed) == "undecided"
+        }
 
     def reached(self, result: Assessment) -> bool:
         """Whether an answer is narrow enough, and trusted as far as a mesh has a part in it."""
@@ -84,42 +94,49 @@ def grow(
     # The interval's span in each of the last batches, while the mesh has decided it.
     spans: list[float] = []
     while True:
-        analysis = analyse(
-            question, checked_runs("A study", runs.finite(), question.inputs)
-        )
+        analysis = analyse(question, question.checked_runs(runs.finite()))
         observe(result := assessment(analysis))
-        if goal.reached(result):
-            return result, Stop.REACHED
-        if len(runs) >= goal.max_runs:
-            return result, Stop.BUDGET
-        if not np.isfinite(added).all():
-            return result, Stop.FAILED_RUN
-        if analysis.faults:
-            return result, Stop.FAULTY_ROWS
-        band = analysis.band
-        spans = [*spans, span(*band.seen)] if band.shares[0] >= _MESH_DECIDES else []
+        undecided, reached = goal.undecided(result), goal.reached(result)
+        wanted = [each for each, _ in open_findings(analysis, goal.target, undecided)]
+        # The whole may be trusted while a lesser requirement, which bears on it, is not.
+        lagging = [i for i in analysis.bearing if not result.requirements[i].confirmed]
+        band = wanted[0].band if reached else analysis.band
+        spans = [*spans, span(*band.seen)] if band.shares.mesh >= _MESH_DECIDES else []
         # A target of 1 asks for the whole budget to be spent.
-        if goal.target > 1 and result.confirmed and band.shares[2] >= _SAMPLING_DECIDES:
-            return result, Stop.SAMPLING
-        if goal.target > 1 and _needs_finer_mesh(analysis, goal, spans):
-            return result, Stop.COARSE_MESHES
-        if _has_no_boundary(analysis):
-            return result, Stop.NO_BOUNDARY
-        count = max(_LEAST_BATCH, len(runs) // _RUNS_PER_STEP, goal.batch)
+        sampled = goal.target > 1 and band.shares.sampling >= _SAMPLING_DECIDES
+        stops = {
+            Stop.REACHED: reached and not (undecided or lagging),
+            Stop.BUDGET: len(runs) >= goal.max_runs,
+            Stop.FAILED_RUN: not np.isfinite(added).all(),
+            Stop.FAULTY_ROWS: bool(analysis.faults),
+            Stop.SAMPLING: sampled and result.confirmed and not (undecided or lagging),
+            Stop.COARSE_MESHES: goal.target > 1
+            and _needs_finer_mesh(analysis, band, goal, spans),
+            Stop.NO_BOUNDARY: _has_no_boundary(analysis),
+        }
+        for stop, holds in stops.items():
+            if holds:
+                return result, Stop.REACHED if reached else stop
+        count = max(_LEAST_BATCH, len(runs) // _RUNS_PER_STEP, goal.batch, len(wanted))
         count = max(count, (len(runs) - first) // _ADDED_PER_STEP)
         count = min(count, goal.max_runs - len(runs), MOST_SUGGESTED)
-        more = solve(next_runs(analysis, count, goal.menu, goal.target))
+        more = solve(next_runs(analysis, count, goal.menu, goal.target, undecided))
         runs, added = runs.join(more), np.asarray(more.y)
 
 
-def _needs_finer_mesh(analysis: Analysis, goal: Goal, spans: list[float]) -> bool:
-    """Whether the meshes on offer can do no more for the answer."""
-    h, sizes = analysis.runs.h, goal.menu.sizes
-    if h is None or sizes is None:
+def _needs_finer_mesh(
+    analysis: Analysis, band: Band, goal: Goal, spans: list[float]
+) -> bool:
+    """Whether the meshes on offer can do no more for the band."""
+    meshes = band.best.event.meshes
+    if not meshes.given or goal.menu.sizes is None:
         return False
-    if len(distinct_meshes(np.r_[h, sizes])) < 3:
+    levels = goal.menu.sizes.levels
+    each = zip(meshes.h.T, levels, strict=True)
+    if any(len(distinct_meshes(np.r_[used, offered])) < 3 for used, offered in each):
         return not analysis.untested
-    if len(spans) <= _PATIENCE or np.min(h) > LEAST_MESH_RATIO * sizes.min():
+    j = np.argmax(band.shares.sizes)
+    if len(spans) <= _PATIENCE or meshes.finest[j] > LEAST_MESH_RATIO * levels[j].min():
         return False
     if analysis.untested and min(spans) <= goal.target:
         return False
@@ -127,11 +144,6 @@ def _needs_finer_mesh(analysis: Analysis, goal: Goal, spans: list[float]) -> boo
 
 
 def _has_no_boundary(analysis: Analysis) -> bool:
-    """Whether the inputs are explored, and every surface stays far from the limit."""
-    if analysis.untested:
-        return False
-    for _, event, sample, _ in analysis.band.rivals:
-        doubt = _FAR * np.maximum(sample.std, np.abs(event.errors).max())
-        if sample.weights @ (sample.side * sample.margin < doubt) >= _NEVER:
-            return False
-    return True
+    """Whether the inputs are explored, and every surface stays far from its limit."""
+    rivals = (rival for each in analysis.findings for rival in each.band.rivals)
+    return not analysis.untested and all(each.within_errors < NEVER for each in rivals)

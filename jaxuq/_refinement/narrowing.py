@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from .._assess.band import Band, Sampled
 from .._assess.sample import pick
 from .._assess.space import Scores, sobol_scores
+from .._runs.ladders import Mesh
+from .menu import Offer
 
 # All of these are tuned on the development families of the calibration benchmark.
 _NEAR, _ANYWHERE = 128, 16
@@ -65,14 +67,10 @@ class _Forecast:
 
 
 def narrowing_runs(
-    band: Band,
-    sizes: Float[np.ndarray, " meshes"],
-    costs: Float[np.ndarray, " meshes"],
-    new: Bool[np.ndarray, " meshes"],
-    rng: np.random.Generator,
-) -> Iterator[tuple[Float[np.ndarray, " d"], float]]:
-    """The scores and mesh size of each run in turn, as if the earlier ones had been made."""
-    event = band.best.event
+    band: Band, offer: Offer, rng: np.random.Generator
+) -> Iterator[tuple[Float[np.ndarray, " d"], Mesh]]:
+    """The scores and the mesh of each run in turn, as if the earlier ones had been made."""
+    event, (_, sizes, costs, new) = band.best.event, offer
     pool = np.vstack([rival.strata.z for rival in band.rivals])
     doubt = [_sensitivity(rival) * rival.strata.std for rival in band.rivals]
     doubt = [
@@ -80,7 +78,9 @@ def narrowing_runs(
     ]
     near = pool[np.unique(pick(np.concatenate(doubt) + 0.2 / len(pool), _NEAR))]
     # A point that is run again on another mesh shows the mesh error alone.
-    repeats = np.unique(event.z[np.argsort(np.abs(event.margins))[:_ANYWHERE]], axis=0)
+    placed = event.placed(band.best.sample.design_points)
+    closest = np.argsort(np.abs(placed.runs.margins))[:_ANYWHERE]
+    repeats = np.unique(placed.z[closest], axis=0)
     points = np.vstack([near, sobol_scores(_ANYWHERE, pool.shape[1], rng), repeats])
     z, mesh = (
         np.tile(points, (len(sizes), 1)),

@@ -2,31 +2,35 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._assess.analysis import Question, checked_runs
+from .._assess.fits import one_output
+from .._assess.question import Question
+from .._assess.requirements import LimitFunction
 from .._assess.result import Assessment
 from .._assess.verdict import despite_failures
-from .._errors import as_count, as_positive, require, warn
-from .._inputs.inputs import Inputs
+from .._convergence.orders import OrdersLike, order_of_each
+from .._errors import as_count, as_positive, listing, require, warn
+from .._inputs.inputs import Inputs, require_inputs
 from .._runs.evaluate import Solver
 from .._runs.progress import progress_bar
 from .._runs.runner import open_runner, require_store
 from .._runs.runs import Runs
 from .._surrogates.process.gaussian_process import (
-    MOST_INPUTS,
     MOST_RUNS,
     require_suitable,
 )
 from ..designs import Design, space_filling
+from ..designs._design import MeshSizes
 from .growth import MOST_FAILED, Goal, Stop, grow
-from .study_runs import StudyRuns
-from .suggest import MOST_SUGGESTED, Menu
+from .menu import Cost, Menu
+from .study_runs import StudyRuns, failed_rows
+from .suggest import MOST_SUGGESTED
 
 # With no budget given: so many times the first design, and at least so many runs.
 _BUDGET_FACTOR, _LEAST_BUDGET = 3, 60
@@ -38,18 +42,20 @@ def run_study(
     solver: Solver,
     inputs: Inputs,
     *,
-    mesh_sizes: Sequence[float] | None = None,
+    mesh_sizes: MeshSizes | None = None,
     below: ArrayLike | None = None,
     above: ArrayLike | None = None,
-    order: float | None = None,
+    limit_state: LimitFunction | None = None,
+    order: OrdersLike = None,
     target: float = 2.0,
     max_runs: int | None = None,
-    cost: Callable[[float], float] | None = None,
+    cost: Cost | None = None,
     runs: Runs | None = None,
     executor: Executor | None = None,
     store: str | os.PathLike[str] | None = None,
     key: Array,
-    extra_sizes: Sequence[float] | None = None,
+    limit_inputs: Sequence[str] = (),
+    extra_sizes: MeshSizes | None = None,
     batch_size: int = 1,
     confidence: float = 0.95,
     failed_values: Sequence[float] | None = None,
@@ -66,18 +72,22 @@ def run_study(
 
     Args:
         solver: `solver(x, h)`, or `solver(x)` with no `mesh_sizes`, as for `evaluate`.
-        inputs, below, above, order, confidence, failed_values: As for `assess`.
-        mesh_sizes: Usually three. With none, the solver is taken to be exact.
+        inputs, below, above, limit_state, order, confidence, failed_values: As for `assess`.
+        mesh_sizes: Usually three. With none, the solver is taken to be exact. For several
+            sizes, a mapping such as {"dx": (...), "dt": (...)}; the solver then gets h as
+            an array in that order.
         target: The most that upper / lower may be. Trust itself takes 2 or less.
         max_runs: The most runs in all, those of `runs` included; at most 2000. The default
             is three times the first design, or 60 if that is more.
-        cost: The cost of a run, as a function of h. The default is h^-3.
+        cost: The cost of a run, as a function of h, as for `suggest`.
         runs: Earlier runs to start from. Those with NaN or a marker value are made again.
         executor, store, version, progress: As for `evaluate`. A store also remembers the
             runs that were added, so a later call with the same inputs goes on from them.
         key: A JAX random key.
-        extra_sizes: Further meshes that added runs may use. The default is one twice as
-            fine as the finest, and `()` allows none.
+        limit_inputs: The names of inputs that only `limit_state` uses. The solver's x
+            leaves them out, and they cost no runs. With `runs`, its names tell.
+        extra_sizes: Further meshes that added runs may use, by name if the sizes are named.
+            The default is one twice as fine as the finest, and `()` allows none.
         batch_size: The fewest runs to add at once. Set it to the executor's workers.
 
     Example:
@@ -92,20 +102,25 @@ def run_study(
     """
     require(callable(solver), f"solver must be a function, got {solver!r}.")
     require_store(store, version)
-    question = Question.checked(
-        "run_study", inputs, below, above, order, confidence, key, failed_values
-    )
-    require(
-        len(inputs) <= MOST_INPUTS, f"run_study takes at most {MOST_INPUTS} inputs."
+    question = Question.asked(
+        "run_study",
+        inputs,
+        below,
+        above,
+        limit_state,
+        _solver_names(inputs, limit_inputs, runs),
+        order=order,
+        confidence=confidence,
+        key=key,
+        failed_values=failed_values,
     )
     target = as_positive(target, "target")
     require(target > 1, "target is upper / lower, so it must exceed 1, as 1.5 does.")
     menu = Menu.around(mesh_sizes, extra_sizes, cost)
     batch_size = as_count(batch_size, "batch_size", most=MOST_SUGGESTED)
-    given = (
-        None if runs is None else _checked_start(runs, inputs, mesh_sizes is not None)
-    )
-    design = space_filling(inputs, mesh_sizes=mesh_sizes, key=key)
+    order_of_each(question.order, 1 if menu.sizes is None else len(menu.sizes.levels))
+    given = None if runs is None else _checked_start(runs, question, menu)
+    design = space_filling(question.solver_inputs, mesh_sizes=mesh_sizes, key=key)
     have = 0 if given is None else len(given)
     if max_runs is None:
         max_runs = min(
@@ -149,25 +164,38 @@ def run_study(
     return result
 
 
-def _checked_start(runs: Runs, inputs: Inputs, meshed: bool) -> Runs:
+def _solver_names(
+    inputs: Inputs, limit_inputs: Sequence[str], runs: Runs | None
+) -> Sequence[str] | None:
+    """The inputs that the solver sees, if it is said anywhere."""
+    require_inputs(inputs)
+    names = [limit_inputs] if isinstance(limit_inputs, str) else list(limit_inputs)
+    if not names:
+        return getattr(runs, "names", None)
+    require(
+        set(names) < set(inputs.names),
+        f"limit_inputs must name some of {listing(inputs.names)}, and leave one for the "
+        f"solver; got {listing(names)}.",
+    )
+    return [name for name in inputs.names if name not in names]
+
+
+def _checked_start(runs: Runs, question: Question, menu: Menu) -> Runs:
     require(isinstance(runs, Runs), f"runs must be Runs, got {type(runs).__name__}.")
     require(
-        (runs.h is not None) == meshed,
+        (runs.h is None) == (menu.sizes is None),
         "Give mesh_sizes if runs has mesh sizes, and only then.",
     )
-    checked_runs(
-        "run_study",
-        Runs(runs.x, np.zeros(runs.y.shape), runs.h, names=runs.names),
-        inputs,
-    )
-    return Runs(runs.x, np.ravel(runs.y), runs.h, names=inputs.names)
+    menu.require_suits(runs)
+    runs, sizes = question.named(runs), menu.sizes and menu.sizes.names
+    return Runs(runs.x, runs.y, runs.h, names=question.space.names, size_names=sizes)
 
 
 def _can_be_fitted(runs: Runs | None) -> bool:
     if runs is None:
         return False
     try:
-        require_suitable(runs)
+        require_suitable(one_output(runs, 0))
     except ValueError:
         return False
     return True
@@ -176,13 +204,13 @@ def _can_be_fitted(runs: Runs | None) -> bool:
 def _within_budget(
     design: Design,
     question: Question,
-    sizes: Sequence[float] | None,
+    sizes: MeshSizes | None,
     budget: int,
     spent: int,
 ) -> Design:
     """The first design, or a smaller one if it would leave few runs to confirm it."""
-    d = len(question.inputs)
-    least = d + 1 + (1 if sizes is None else len(np.atleast_1d(sizes)))
+    d, meshes = question.space.dimension, np.zeros(1) if design.h is None else design.h
+    least = d + 1 + len(np.unique(meshes, axis=0))
     require(
         budget >= spent + least,
         f"max_runs is {budget}, but the first design for {d} inputs needs at least {least} runs"
@@ -191,12 +219,14 @@ def _within_budget(
     room = max(int(_FIRST_SHARE * (budget - spent)), least)
     if len(design) <= room:
         return design
-    return space_filling(question.inputs, room, mesh_sizes=sizes, key=question.key)
+    return space_filling(
+        question.solver_inputs, room, mesh_sizes=sizes, key=question.key
+    )
 
 
 def _mostly_finished(runs: Runs | None) -> Runs:
     assert runs is not None
-    failures = int(np.sum(~np.isfinite(runs.y)))
+    failures = int(failed_rows(runs).sum())
     require(
         failures <= MOST_FAILED * len(runs),
         f"The solver gave NaN or infinity in {failures} of {len(runs)} runs, and the "
@@ -207,7 +237,7 @@ def _mostly_finished(runs: Runs | None) -> Runs:
 
 def _with_every_run(result: Assessment, runs: Runs) -> Assessment:
     """The last answer, with the failed runs in its `.runs` and in its verdict."""
-    failed = np.flatnonzero(~np.isfinite(runs.y)).tolist()
+    failed = np.flatnonzero(failed_rows(runs)).tolist()
     confirmed = result.confirmed and not failed
     return dataclasses.replace(
         result,
@@ -215,4 +245,6 @@ def _with_every_run(result: Assessment, runs: Runs) -> Assessment:
         verdict=despite_failures(result.verdict, failed, len(runs), "run"),
         confirmed=confirmed,
         trusted=confirmed and (result.trusted or runs.h is None),
+        _requirements=tuple(_with_every_run(one, runs) for one in result._requirements),
+        _firm=(0.0, 1.0) if failed else result._firm,
     )

@@ -1,11 +1,12 @@
 """The runs of `run_study`, kept so that none is repeated or lost however it ends."""
 
+import contextlib
 import dataclasses
 
 import numpy as np
 
-from .._assess.analysis import Question
-from .._errors import require
+from .._assess.fits import marked_runs
+from .._assess.question import Question
 from .._runs.evaluate import design_points, solve_design
 from .._runs.fingerprint import digest
 from .._runs.progress import Advance
@@ -17,6 +18,11 @@ from .growth import Goal
 # A store knows a study by this many digits of its inputs' quantiles, so that a new
 # release's rounding does not make it another study.
 _DIGITS, _SCORES = 6, (-2.0, 0.0, 2.0)
+
+
+def failed_rows(runs: Runs) -> np.ndarray:
+    """Which runs lack some output."""
+    return np.asarray(~np.isfinite(runs.y).reshape(len(runs), -1).all(axis=1))
 
 
 @dataclasses.dataclass
@@ -36,9 +42,9 @@ class StudyRuns:
         """Take the given runs and the stored ones, and make again those that have no output."""
         pending: list[Point] = []
         if given is not None:
-            failed = ~np.isfinite(given.y)
+            failed = failed_rows(given)
             if not failed.all():
-                failed[~failed] = self.question.marked(given.finite())
+                failed[~failed] = marked_runs(self.question, given.finite())
             if not failed.all():
                 self.advance(len(self._keep(given.select(~failed))))
             pending = [
@@ -61,7 +67,7 @@ class StudyRuns:
         paid = [
             key
             for key, point in unique.items()
-            if key not in free and (sizes is None or point.h in sizes)
+            if key not in free and self.goal.menu.offers(point.h)
         ]
         wanted = free.union(paid[: max(self.goal.max_runs - len(self) - len(free), 0)])
         if wanted:
@@ -72,7 +78,8 @@ class StudyRuns:
                 Design(
                     np.array(x),
                     None if sizes is None else np.array(h),
-                    names=self.question.inputs.names,
+                    names=self.question.space.names,
+                    size_names=sizes and sizes.names,
                 )
             )
 
@@ -85,8 +92,13 @@ class StudyRuns:
 
     def hand_over(self, error: BaseException) -> None:
         """Give an exception every run, with NaN for those that it cut short."""
-        if isinstance(cut := getattr(error, "runs", None), Runs) and cut.y[0].size == 1:
-            self._keep(cut)
+        if isinstance(cut := getattr(error, "runs", None), Runs):
+            if self.runs is not None and np.isnan(cut.y).all():
+                blank = np.full((len(cut), *self.runs.y.shape[1:]), np.nan)
+                cut = Runs(cut.x, blank, cut.h)
+            # The error may be that these outputs do not suit the question.
+            with contextlib.suppress(ValueError):
+                self._keep(cut)
         if self.runs is not None:
             error.runs = self.runs  # type: ignore[attr-defined]
             error.add_note(
@@ -99,21 +111,19 @@ class StudyRuns:
         space = self.question.space
         x = space.inputs(np.outer(_SCORES, np.ones(space.dimension)))
         x = np.where(np.abs(x) > 10.0**-_DIGITS * np.ptp(x, axis=0), x, 0)
-        return digest(
-            [self.goal.menu.sizes is None, *(f"{v:.{_DIGITS}g}" for v in x.flat)]
-        )
+        sizes = self.goal.menu.sizes
+        names = sizes.names or () if sizes else ()
+        return digest([sizes is None, *names, *(f"{v:.{_DIGITS}g}" for v in x.flat)])
 
     def _solve(self, design: Design) -> Runs:
         def check(row: int, y: np.ndarray) -> None:
-            require(
-                y.size == 1,
-                f"run_study takes one output, but the solver gave {y.size}.",
-            )
+            if self.runs is None:
+                self.question.each_requirement(y.shape)
             self.advance(1)
 
         return self._keep(solve_design(self.runner, design, check))
 
     def _keep(self, runs: Runs) -> Runs:
-        runs = Runs(runs.x, np.ravel(runs.y), runs.h, names=runs.names)
+        runs = self.question.named(runs)
         self.runs = runs if self.runs is None else self.runs.join(runs)
         return runs

@@ -1,90 +1,42 @@
 """The runs that would confirm an assessment, or narrow it most for their cost."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
+from scipy.special import ndtri
 
-from .._assess.analysis import Analysis, Question, analyse, checked_runs
+from .._assess.analysis import NEGLIGIBLE, Analysis, Finding, analyse
 from .._assess.band import span
 from .._assess.doubt import Doubt
-from .._assess.exploration import unexplored
-from .._assess.verdict import NARROW, judge_meshes, typical_failure
-from .._errors import as_count, as_positive, as_real, require
+from .._assess.exploration import LEAST_EXPLORED, unexplored
+from .._assess.question import Question
+from .._assess.requirements import LimitFunction
+from .._assess.verdict import NARROW, mesh_findings, verdict
+from .._convergence.orders import OrdersLike
+from .._errors import as_count
 from .._inputs.inputs import Inputs
-from .._runs.meshes import LEAST_MESH_RATIO, PRINTED_MESH, distinct_meshes, main_mesh
+from .._runs.ladders import Mesh, Meshes
+from .._runs.meshes import PRINTED_MESH
 from .._runs.runs import Runs
 from .._surrogates.process.gaussian_process import serial_blas
-from ..designs._design import Design, coarse_to_fine
+from ..designs._design import Design, MeshSizes
+from .menu import Cost, Menu, Offer, nearest
 from .narrowing import narrowing_runs
 
 MOST_SUGGESTED = 100
-MOST_MESHES = 12
-# Derived: the number of unknowns in three dimensions.
-_COST_POWER = 3
 # Points this close in normal scores are the same point.
 _SAME_POINT = 1e-6
 # Exploration goes on while it could lower the upper end by this factor. Chosen by judgement.
 _HIDDEN_MATTERS = 1.03
+# A run that is safe this far beyond the β of some probability rules that probability out.
+# Derived: the least interval leaves half a score beyond the furthest run in doubt.
+_BEYOND = 1.0
 
-Run = tuple[Float[np.ndarray, " d"], float]
-
-
-class Menu(NamedTuple):
-    """The meshes that may be run, or None for any that was and one finer; and their cost."""
-
-    sizes: Float[np.ndarray, " meshes"] | None
-    cost: Callable[[float], float] | None
-
-    @classmethod
-    def checked(
-        cls, mesh_sizes: Sequence[float] | None, cost: Callable[[float], float] | None
-    ) -> "Menu":
-        require(
-            cost is None or callable(cost),
-            "cost must be a function of the mesh size h.",
-        )
-        sizes = None if mesh_sizes is None else coarse_to_fine(mesh_sizes)
-        require(
-            sizes is None or len(sizes) <= MOST_MESHES,
-            f"mesh_sizes may hold at most {MOST_MESHES} meshes.",
-        )
-        return cls(sizes, cost)
-
-    @classmethod
-    def around(
-        cls,
-        mesh_sizes: Sequence[float] | None,
-        extra_sizes: Sequence[float] | None,
-        cost: Callable[[float], float] | None,
-    ) -> "Menu":
-        """A study's meshes and its extra ones, by default one twice as fine as the finest."""
-        if mesh_sizes is None:
-            require(extra_sizes is None, "extra_sizes needs mesh_sizes.")
-            return cls.checked(None, cost)
-        sizes = coarse_to_fine(mesh_sizes)
-        extra = (
-            sizes[-1] / 2
-            if extra_sizes is None
-            else as_real(extra_sizes, "extra_sizes")
-        )
-        require(np.all(extra > 0), f"extra_sizes must be positive, got {extra_sizes}.")
-        menu = cls.checked(np.union1d(sizes, extra).tolist(), cost)
-        menu.costs(
-            np.asarray(menu.sizes)
-        )  # A bad cost is found before any run is made.
-        return menu
-
-    def costs(self, sizes: np.ndarray) -> np.ndarray:
-        if self.cost is None:
-            return (sizes / sizes.min()) ** -_COST_POWER
-        return np.array(
-            [as_positive(self.cost(float(h)), f"cost({h:g})") for h in sizes]
-        )
+Run = tuple[Float[np.ndarray, " d"], Mesh]
 
 
 def suggest(
@@ -93,10 +45,11 @@ def suggest(
     *,
     below: ArrayLike | None = None,
     above: ArrayLike | None = None,
+    limit_state: LimitFunction | None = None,
     n: int = 1,
-    mesh_sizes: Sequence[float] | None = None,
-    cost: Callable[[float], float] | None = None,
-    order: float | None = None,
+    mesh_sizes: MeshSizes | None = None,
+    cost: Cost | None = None,
+    order: OrdersLike = None,
     key: Array,
     failed_values: Sequence[float] | None = None,
 ) -> Design:
@@ -104,83 +57,133 @@ def suggest(
 
     Runs that test the surface alternate with those that narrow the interval most for
     their cost. Small batches do best, since each learns from the last. A batch opens
-    at most one mesh that has not been run.
+    at most one mesh that has not been run. Requirements that are still open take turns.
 
     Args:
-        runs, inputs, below, above, order, failed_values: As for `assess`.
+        runs, inputs, below, above, limit_state, order, failed_values: As for `assess`.
         n: The number of runs to suggest, at most 100.
-        mesh_sizes: The meshes that can be run. The default is those of the runs, and one
-            twice as fine as the finest.
-        cost: The cost of a run, as a function of h. The default is h^-3.
+        mesh_sizes: The meshes that can be run, or for several sizes a mapping from each
+            name to its values. The default is those of the runs, and one twice as fine
+            as the finest.
+        cost: The cost of a run, as a function of h. The default is h^-3, and for several
+            sizes that of the first over the product of the others.
         key: A JAX random key.
     """
     n, menu = as_count(n, "n", most=MOST_SUGGESTED), Menu.checked(mesh_sizes, cost)
-    question = Question.checked(
-        "suggest", inputs, below, above, order, 0.95, key, failed_values
+    question = Question.asked(
+        "suggest",
+        inputs,
+        below,
+        above,
+        limit_state,
+        getattr(runs, "names", None),
+        order=order,
+        key=key,
+        failed_values=failed_values,
     )
-    runs = checked_runs("suggest", runs, inputs)
-    require(
-        runs.h is not None or menu.sizes is None,
-        "mesh_sizes needs runs that have mesh sizes. Give Runs its h.",
-    )
+    runs = question.checked_runs(runs)
+    menu.require_suits(runs)
     return next_runs(analyse(question, runs), n, menu)
 
 
-def next_runs(analysis: Analysis, n: int, menu: Menu, target: float = NARROW) -> Design:
+def open_findings(
+    analysis: Analysis, target: float, undecided: Mapping[int, float]
+) -> list[tuple[Finding, float]]:
+    """The requirements that need runs, the neediest first, and the probability that matters.
+
+    `undecided` holds the allowed probability of those that must also be decided, by index.
+    """
+    whole, found = analysis.band.value, {}
+    for i, each in analysis.bearing.items():
+        settled = not each.untested and verdict(analysis, each).confirmed
+        if not settled or span(each.band.lower, each.band.upper) > target:
+            found[i] = each, whole
+    found |= {i: (analysis.findings[i], min(whole, p)) for i, p in undecided.items()}
+    wanted = list(found.values()) or [
+        (each, whole) for each in analysis.bearing.values()
+    ]
+    return sorted(wanted, key=lambda pair: pair[0].band.lower - pair[0].band.upper)
+
+
+def next_runs(
+    analysis: Analysis,
+    n: int,
+    menu: Menu,
+    target: float = NARROW,
+    undecided: Mapping[int, float] | None = None,
+) -> Design:
     """n runs. Once the interval spans `target` or less, the tests of the surface come first."""
-    runs, band, space = analysis.runs, analysis.band, analysis.question.space
-    h = np.ones(len(runs)) if runs.h is None else np.asarray(runs.h)
-    used = distinct_meshes(h)
-    sizes = (
-        np.r_[used[0] / 2, used[: MOST_MESHES - 1]]
-        if menu.sizes is None
-        else menu.sizes
-    )
-    costs = menu.costs(sizes)
-    new = np.abs(np.log(sizes[:, None] / used)).min(axis=1) > np.log(LEAST_MESH_RATIO)
-    if len(used) == 1:
-        # One mesh says nothing of mesh error, so any other is worth more than it.
-        wanted = new if runs.h is not None else ~new
-        only = [np.argmin(np.where(wanted if wanted.any() else True, costs, np.inf))]
-        sizes, costs, new = sizes[only], costs[only], new[only]
-
-    def tests(doubt: Doubt) -> Iterator[Run]:
-        wanted = main_mesh(h) if doubt.mesh is None else doubt.mesh or used[0] / 2
-        size = sizes[np.argmin(np.abs(np.log(sizes / wanted)))]
-        return (
-            (point, size) for point in (() if doubt.points is None else doubt.points)
-        )
-
+    runs, space = analysis.runs, analysis.question.space
+    meshes = analysis.band.best.event.meshes
+    offer, x = menu.offer(meshes), np.asarray(runs.x)
+    z, h = space.scores(x), Meshes.of(runs).h
     with serial_blas(len(runs)):
-        narrowing = narrowing_runs(
-            band, sizes, costs, new, analysis.question.generator(1)
+        wanted = open_findings(analysis, target, undecided or {})
+        queues = [_queue(analysis, *each, offer, target) for each in wanted]
+        rest = _narrowing(
+            analysis, max(analysis.findings, key=lambda f: f.band.upper), offer
         )
-        doubts = [*judge_meshes(band, typical_failure(band)).doubts, *analysis.untested]
-        if not analysis.untested and band.upper > _HIDDEN_MATTERS * band.seen[1]:
-            # Unseen ways to fail raise the upper end, and only exploring lowers it again.
-            doubts += unexplored(
-                band, analysis.question.generator(2), _HIDDEN_MATTERS - 1
-            )
-        testing = _in_turn([tests(doubt) for doubt in doubts])
-        queue = _in_turn([narrowing, testing]) if span(*band.seen) > target else testing
-        x, sizes_run = np.asarray(runs.x), h
-        z = space.scores(x)
-        for point, size in itertools.chain(queue, narrowing):
+        for scores, mesh in itertools.chain(_in_turn(queues), rest):
+            point = space.own(scores)
             same = np.abs(z - point).max(axis=1) < _SAME_POINT
-            if not (same & (np.abs(sizes_run / size - 1) < PRINTED_MESH)).any():
+            if not (same & (np.abs(h / mesh - 1) < PRINTED_MESH).all(axis=1)).any():
                 # A repeated point keeps every digit, so that the meshes alone differ.
                 row = x[same][:1] if same.any() else space.inputs(point[None])
-                x, z, sizes_run = (
+                x, z, h = (
                     np.vstack([x, row]),
                     np.vstack([z, point]),
-                    np.r_[sizes_run, size],
+                    np.vstack([h, mesh]),
                 )
             if len(x) == len(runs) + n:
                 break
-    added = slice(len(runs), None)
+    sizes = h[len(runs) :] if meshes.named else h[len(runs) :, 0]
     return Design(
-        x[added], None if runs.h is None else sizes_run[added], names=space.names
+        x[len(runs) :],
+        sizes if meshes.given else None,
+        names=space.names,
+        size_names=runs.size_names,
     )
+
+
+def _narrowing(analysis: Analysis, finding: Finding, offer: Offer) -> Iterator[Run]:
+    return narrowing_runs(finding.band, offer, analysis.question.generator(1))
+
+
+def _queue(
+    analysis: Analysis, finding: Finding, matters: float, offer: Offer, target: float
+) -> Iterator[Run]:
+    """The runs for one requirement, where a probability of `matters` is what counts."""
+    band, main = finding.band, finding.band.best.event.meshes.main
+
+    def tests(doubts: list[Doubt]) -> Iterator[Run]:
+        return _in_turn([iter(placed(doubt)) for doubt in doubts])
+
+    def placed(doubt: Doubt) -> list[Run]:
+        mesh = nearest(offer.levels, main if doubt.mesh is None else doubt.mesh)
+        return [
+            (point, mesh) for point in (() if doubt.points is None else doubt.points)
+        ]
+
+    rng, narrowing = (
+        analysis.question.generator(2),
+        _narrowing(analysis, finding, offer),
+    )
+    if band.value < NEGLIGIBLE * matters:
+        # Its own boundary lies further out than matters, where a solver may well break down.
+        yield from tests(finding.gaps + unexplored(band, rng, matters))
+        if finding.most_seen >= NEGLIGIBLE * matters:
+            reach = _BEYOND - ndtri(max(NEGLIGIBLE * matters, LEAST_EXPLORED))
+            for point, mesh in narrowing:
+                yield point / max(np.linalg.norm(point) / reach, 1.0), mesh
+        return
+    doubts = [*mesh_findings(band).doubts, *finding.untested]
+    if not finding.untested and band.upper > _HIDDEN_MATTERS * band.seen[1]:
+        # Unseen ways to fail raise the upper end, and only exploring lowers it again.
+        doubts += unexplored(band, rng, band.value, _HIDDEN_MATTERS - 1)
+    wide = span(*band.seen) > target
+    yield from _in_turn([narrowing, tests(doubts)]) if wide else tests(doubts)
+    if len(analysis.findings) == 1 or not finding.untested:
+        yield from narrowing
 
 
 def _in_turn(sources: list[Iterator[Run]]) -> Iterator[Run]:

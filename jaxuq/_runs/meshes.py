@@ -24,7 +24,12 @@ def meshes(
     """The sizes from fine to coarse, up to rounding, and each run's index among them."""
     sizes = np.unique(h)
     sizes = sizes[np.r_[True, np.diff(sizes) > SAME_MESH * sizes[1:]]]
-    return sizes, np.searchsorted(sizes, h, side="right") - 1
+    return sizes, level_of(sizes, h)
+
+
+def level_of(sizes: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """The index of each h among the sizes that stand for them."""
+    return np.searchsorted(sizes, h, side="right") - 1
 
 
 def distinct_meshes(h: Float[np.ndarray, " n"]) -> Float[np.ndarray, " meshes"]:
@@ -36,16 +41,21 @@ def distinct_meshes(h: Float[np.ndarray, " n"]) -> Float[np.ndarray, " meshes"]:
     return np.array(sizes)
 
 
-def has_meshes(runs: Runs) -> bool:
-    """Whether the runs are on several distinct meshes. Traced sizes are taken to be."""
+def size_count(runs: Runs) -> int:
+    """The number of discretisation sizes, which is 1 for runs that give none."""
+    return 1 if runs.h is None or runs.h.ndim == 1 else runs.h.shape[1]
+
+
+def refined_sizes(runs: Runs) -> tuple[int, ...]:
+    """The columns of h that take several distinct values. Traced ones are taken to."""
     if runs.h is None:
-        return False
-    h = known(runs.h)
-    return h is None or len(distinct_meshes(h)) > 1
+        return ()
+    if (h := known(runs.h)) is None:
+        return tuple(range(size_count(runs)))
+    columns = enumerate(h.reshape(len(h), -1).T)
+    return tuple(j for j, column in columns if len(distinct_meshes(column)) > 1)
 
 
-def main_mesh(h: Float[np.ndarray, " n"]) -> float:
-    """The distinct mesh that has most runs; of several, the coarsest."""
-    sizes = distinct_meshes(h)
-    counts = np.bincount(np.searchsorted(sizes, h, side="right") - 1)
-    return float(sizes[::-1][np.argmax(counts[::-1])])
+def has_meshes(runs: Runs) -> bool:
+    """Whether the runs are on several distinct meshes."""
+    return bool(refined_sizes(runs))

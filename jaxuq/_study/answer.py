@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._assess.analysis import Question
 from .._assess.assess import assess
+from .._assess.question import Question
 from .._assess.result import Assessment
 from .._assess.verdict import despite_failures
 from .._refinement.growth import MOST_FAILED, Goal, Stop, grow
-from .._refinement.suggest import Menu, suggest
+from .._refinement.menu import Menu
+from .._refinement.suggest import suggest
 from .._runs.runs import Runs
 from ..designs import Design
 from .messages import NoAnswer, say
@@ -142,7 +143,7 @@ def next_runs(study: Study, run_table: RunTable, count: int) -> Design:
         usable_runs(study, run_table).finite(),
         _menu(study, run_table),
     )
-    offered = None if sizes is None else sizes.tolist()
+    offered = None if sizes is None else sizes.levels[0].tolist()
     return suggest(
         runs, study.inputs(), n=count, mesh_sizes=offered, cost=cost, **study.event
     )
@@ -160,8 +161,13 @@ class GrowingStudy:
     def grow(self, target: float, budget: int, batch: int) -> tuple[Answer, bool]:
         """Add runs as `run_study` does. Return the answer, and whether it meets the target."""
         study, confidence = self.study, self.study.document.analysis.confidence
-        question = Question.checked(
-            "A study", study.inputs(), confidence=confidence, **study.event
+        question = Question.asked(
+            "A study",
+            study.inputs(),
+            limit_state=None,
+            seen=None,
+            confidence=confidence,
+            **study.event,
         )
         goal = Goal(target, budget, _menu(study, self.run_table), batch)
         runs = usable_runs(study, self.run_table)

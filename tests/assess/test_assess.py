@@ -296,13 +296,13 @@ X = np.random.default_rng(0).normal(size=(9, 3))
 @pytest.mark.parametrize(
     ("runs", "options", "words"),
     [
-        (uq.Runs(X, X), {}, "one output"),
+        (uq.Runs(X, X), {}, "one limit for each"),
         (uq.Runs(X[:, :2], X[:, 0]), {}, "have 2 inputs"),
         (uq.Runs(X[:4], X[:4, 0]), {}, "at least 5 runs"),
         (uq.Runs(X[:, [0, 1, 1]], X[:, 0]), {}, "rank-deficient.*rho, L"),
         (uq.Runs(X, X[:, 0] * np.nan), {}, "NaN"),
         (uq.Runs(np.ones((2001, 3)), np.ones(2001)), {}, "at most 2000 runs"),
-        (uq.Runs(X, X[:, 0]), {"below": [1, 2]}, "one threshold"),
+        (uq.Runs(X, X[:, 0]), {"below": [1, 2]}, "other thresholds"),
         (uq.Runs(X, X[:, 0]), {"order": -2}, "order must be"),
         (uq.Runs(X, X[:, 0], names=["L", "E", "rho"]), {}, "Reorder"),
     ],

@@ -104,7 +104,7 @@ def test_the_divide_matches_rejection_sampling():
     rng = np.random.default_rng(0)
     u = np.array([[-1.0], [-0.5], [0.1], [0.6], [1.0]])
     labels = np.where(u[:, 0] > 0.3, 1.0, -1.0)
-    found, _ = classify(u, None, labels, 2)
+    found, _ = classify(u, None, labels, np.array([2.0]))
     weights = rng.normal(size=(200_000, 4)) * [1, 1, 0.12, 0.08]
     weights = weights[(weights @ found.features(u, None).T * labels > 0).all(axis=1)]
     at = found.features(np.array([[0.2], [0.35], [0.5]]), None)

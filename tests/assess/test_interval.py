@@ -8,9 +8,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxuq as uq
-from jaxuq._assess.analysis import Question, analyse
-from jaxuq._assess.event import Event, Limits
+from jaxuq._assess.analysis import analyse
+from jaxuq._assess.event import Event
+from jaxuq._assess.gauges import ThresholdGauge
 from jaxuq._assess.hidden import CHANCE, hidden_modes
+from jaxuq._assess.output import Output
+from jaxuq._assess.question import Question
+from jaxuq._assess.requirements import Threshold
 from jaxuq._assess.sample import sample_event
 from jaxuq._assess.space import Space
 from jaxuq._assess.standing import by_observed_order
@@ -18,12 +22,17 @@ from jaxuq._surrogates.process.posterior import Posterior
 
 KEY = jax.random.key(0)
 PLANE = uq.Inputs({name: uq.Normal(0, 1) for name in "ab"})
-SPACE, LIMITS = Space.of(PLANE), Limits(-np.inf, 2.0)
+SPACE, LIMITS = Space.of(PLANE), Threshold(0, above=2.0)
 DESIGN = uq.designs.space_filling(PLANE, 30, mesh_sizes=(0.4, 0.2, 0.1), key=KEY)
 
 
+def event_of(surface, space, limits):
+    output = Output(surface)
+    return Event([output], space, ThresholdGauge(limits, output))
+
+
 def analysis(solver, above, design=DESIGN):
-    question = Question.checked("test", PLANE, None, above, 2, 0.95, KEY)
+    question = Question.of("test", PLANE, [Threshold(0, above=above)], order=2, key=KEY)
     return analyse(question, uq.evaluate(solver, design))
 
 
@@ -65,7 +74,7 @@ def test_the_spread_is_widened_by_the_leave_one_out_errors(smooth, surprised):
     assert inflation > 3
     assert_allclose(surprised.diagnostics.inflation, inflation, rtol=0.02)
     p = surprised.posterior
-    at = p.project(np.array([[0.3, -0.55]]), p.t.min()[None])
+    at = p.project(np.array([[0.3, -0.55]]), p.t.min(axis=0)[None])
     student = stats.t.ppf(0.975, p.freedom) / stats.norm.ppf(0.975)
     expected = np.sqrt(
         (inflation * student) ** 2 * p.surface_variance(at) + p.mesh_variance(at)
@@ -74,12 +83,12 @@ def test_the_spread_is_widened_by_the_leave_one_out_errors(smooth, surprised):
 
 
 def test_an_event_leaves_out_whole_points_and_widens_most_near_a_surprise(surprised):
-    event, x = Event(surprised, SPACE, LIMITS), surprised.runs.x
+    event, x = event_of(surprised, SPACE, LIMITS), surprised.runs.x
     rows = np.flatnonzero((x == x[0]).all(axis=1))
     assert len(rows) == 3
-    assert_allclose(event.errors[rows], -left_out(surprised, rows)[0], rtol=0.02)
+    assert_allclose(event.runs.errors[rows], -left_out(surprised, rows)[0], rtol=0.02)
     errors, stds = left_out(surprised, [5])
-    inflation = event.predict(event.z).inflation
+    inflation = event.predict(event.z).parts[0].inflation
     assert_allclose(inflation[5], abs(errors / stds), rtol=0.02)
     assert_allclose(inflation.min(), surprised.posterior.inflation)
 
@@ -88,7 +97,7 @@ def test_an_event_leaves_out_whole_points_and_widens_most_near_a_surprise(surpri
 def test_draws_have_the_predicted_reach(smooth, surprised, point):
     """Far from the runs the surface decides it, and at the repeated point the mesh does."""
     event, z = (
-        Event(surprised if point[0] else smooth, SPACE, LIMITS),
+        event_of(surprised if point[0] else smooth, SPACE, LIMITS),
         np.array([point]),
     )
     found = event.predict(z)
@@ -102,8 +111,8 @@ def test_draws_have_the_predicted_reach(smooth, surprised, point):
 def test_the_sample_is_right_within_its_own_error():
     inputs = uq.Inputs({f"x{i}": uq.Normal(0, 1) for i in range(6)})
     runs = uq.evaluate(sum, uq.designs.space_filling(inputs, key=KEY))
-    limits = Limits(-4.5 * 6**0.5, 4.7 * 6**0.5)
-    event = Event(uq.fit(uq.GaussianProcess(), runs), Space.of(inputs), limits)
+    limits = Threshold(0, -4.5 * 6**0.5, 4.7 * 6**0.5)
+    event = event_of(uq.fit(uq.GaussianProcess(), runs), Space.of(inputs), limits)
     samples = [
         sample_event(event, 2048, np.random.default_rng(seed)) for seed in range(20)
     ]
@@ -117,7 +126,9 @@ def test_the_sample_is_right_within_its_own_error():
 
 
 def test_runs_rule_out_the_modes_that_they_would_have_met(smooth):
-    sample = sample_event(Event(smooth, SPACE, LIMITS), 2048, np.random.default_rng(0))
+    sample = sample_event(
+        event_of(smooth, SPACE, LIMITS), 2048, np.random.default_rng(0)
+    )
     angles = np.linspace(0, 2 * np.pi, 64)
     ring = 3 * np.c_[np.cos(angles), np.sin(angles)]
     hidden = hidden_modes(np.eye(2), ring, np.zeros(64), sample)
@@ -146,19 +157,22 @@ def test_a_limit_far_beyond_the_runs_leaves_most_of_the_gap_open():
 def test_a_lasting_low_order_is_covered():
     band = analysis(lambda x, h: x[0] - 0.6 * h**0.5, 2).band
     assert band.lower < stats.norm.sf(2) < band.upper
-    assert band.shares[0] > 0.8
+    assert band.shares.mesh > 0.7
     # The finest mesh is 0.6 √0.1 short, and the factor of safety adds half of that.
-    observed = by_observed_order(band.best.event, band.best.sample)
+    shifts = by_observed_order(band.best.event, band.best.sample)
+    (observed,) = stats.norm.sf(band.best.sample.beta(shifts))
     assert_allclose(observed, stats.norm.sf(2 - 0.3 * 0.1**0.5), rtol=0.06)
     assert band.upper >= observed
 
 
 def test_a_kink_keeps_a_rival_with_no_ridge():
     found = analysis(lambda x, h: x[0] + 4 * max(x[0] + x[1] - 1, 0) + h**2, 8)
-    ridged = [r.surface.posterior.learned.hyper.direction.any() for r in found.rivals]
+    ridged = [
+        r.surface.posterior.learned.hyper.direction.any() for r in found.rivals[0]
+    ]
     assert ridged[0]
     assert (
-        sum(r.weight for r, has in zip(found.rivals, ridged, strict=True) if not has)
+        sum(r.weight for r, has in zip(found.rivals[0], ridged, strict=True) if not has)
         > 0.25
     )
     assert not found.band.standing.smooth

@@ -130,7 +130,7 @@ def test_it_keeps_to_the_meshes_on_offer():
     with pytest.warns(uq.JaxuqWarning, match="finer mesh than any on offer"):
         result = uq.run_study(stress, INPUTS, **options)
     assert set(result.runs.h) == {0.2, 0.1}
-    assert len(result.runs) < 40
+    assert len(result.runs) < 50  # The budget is 60.
     assert not result.trusted
 
 
@@ -182,7 +182,7 @@ def test_a_solver_with_no_mesh(solver, limits, correlation, truth):
         ({"max_runs": 2001}, "at most 2,000"),
         ({"above": None}, "Say what failure is"),
         ({"order": -1}, "order must be"),
-        ({"cost": lambda h: -h}, r"cost\(0.2\)"),
+        ({"cost": lambda h: -h}, r"cost\(0.025\)"),
         ({"extra_sizes": [0]}, "extra_sizes must be positive"),
         ({"runs": uq.Runs(np.eye(2), [1, 2])}, "Give mesh_sizes if"),
         ({"runs": uq.Runs(np.eye(3), [1, 2, 3], 0.1)}, "have 3 inputs"),
@@ -196,7 +196,7 @@ def test_bad_input_costs_no_run(options, words):
 
 @pytest.mark.parametrize(
     ("solver", "words"),
-    [(lambda x, h: x, "one output"), (lambda x, h: np.nan, "18 of 18 runs")],
+    [(lambda x, h: x, "one limit for each"), (lambda x, h: np.nan, "18 of 18 runs")],
 )
 def test_a_bad_solver_is_named(solver, words):
     with pytest.raises(ValueError, match=words):

@@ -1,22 +1,26 @@
-"""The prior of `GaussianProcess`, over coded inputs u and scaled mesh size t.
+"""The prior of `GaussianProcess`, over coded inputs u and scaled mesh sizes t.
 
-    y = c + f(u) + m(t) + g(u, t) + noise
+    y = c + f(u) + Σ [m(t) + g(u, t)] + products + noise
 
-f is the continuum surface, m the mesh error at an anchor point, and g the way that
-this error changes with the inputs. g is zero at the anchor, and m and g at t = 0.
+f is the continuum surface. Each discretisation size has its own m, the error at an anchor
+point, and its own g, the way that this error changes with the inputs. g is zero at the
+anchor, and m and g at t = 0. The products are of the errors of two sizes.
 Every function takes NumPy arrays or JAX tracers, and returns the same kind.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..._numerics.arrays import namespace
 
 Scalar = Float[Any, ""]
 Points = Float[Any, "_ d"]
-Sizes = Float[Any, " _"]
+# One discretisation size at each point, and all of them.
+Size = Float[Any, " _"]
+Sizes = Float[Any, "_ sizes"]
 Matrix = Float[Any, "_ _"]
 
 # The variance of c. Derived: five standard deviations of the outputs is a flat prior.
@@ -33,6 +37,9 @@ COUPLING_DRIFT = 0.3
 NOTABLE_MESH_VARIANCE = 0.01
 # Remeshing noise fades with the order of convergence, but no faster than this.
 FASTEST_FADING = 2.0
+# The product of two sizes' errors is about this share of the lesser. Derived: errors that
+# multiply give the output's coefficient of variation, which is seldom more.
+PRODUCT = 0.3
 
 
 class Hyperparameters(NamedTuple):
@@ -48,25 +55,33 @@ class Hyperparameters(NamedTuple):
     kinks: Scalar
     jumps: Scalar
     ridge: Scalar
-    coupling: Scalar
-    mesh: Scalar
     noise: Scalar
-    remeshing: Scalar
     additive_length: Scalar
     rough_length: Scalar
     coupling_length: Scalar
-    order: Scalar
-    drift: Scalar
+    coupling: Float[Any, " sizes"]
+    mesh: Float[Any, " sizes"]
+    remeshing: Float[Any, " sizes"]
+    order: Float[Any, " sizes"]
+    drift: Float[Any, " sizes"]
     lengths: Float[Any, " d"]
     direction: Float[Any, " d"]
 
     @classmethod
-    def unpacked(cls, flat: Float[np.ndarray, " _"]) -> "Hyperparameters":
+    def unpacked(cls, flat: np.ndarray, sizes: int) -> "Hyperparameters":
         """The inverse of `np.hstack`."""
-        return cls._make([*flat[:SCALARS], *flat[SCALARS:].reshape(2, -1)])
+        end = len(SCALARS) + len(BY_SIZE) * sizes
+        by_size = flat[len(SCALARS) : end].reshape(-1, sizes)
+        return cls._make([*flat[: len(SCALARS)], *by_size, *flat[end:].reshape(2, -1)])
+
+    def of_size(self, j: int) -> "Hyperparameters":
+        """Those of one discretisation size, as the functions of a `Size` take them."""
+        return self._replace(**{name: getattr(self, name)[j] for name in BY_SIZE})
 
 
-SCALARS = Hyperparameters._fields.index("lengths")
+BY_SIZE = ("coupling", "mesh", "remeshing", "order", "drift")
+BY_INPUT = ("lengths", "direction")
+SCALARS = Hyperparameters._fields[: -len(BY_SIZE + BY_INPUT)]
 
 
 def variogram(square: Any) -> Any:
@@ -177,25 +192,25 @@ def _pairs_variance(u: Points) -> Float[Any, " _"]:
     return (square.sum(1) ** 2 - (square**2).sum(1)) / (2 * max(u.shape[1] - 1, 1))
 
 
-def log_size(t: Sizes) -> Sizes:
+def log_size(t: Size) -> Size:
     """log t, with 0 for the continuum, where every mesh term vanishes anyway."""
     xp = namespace(t)
     return xp.log(xp.where(t > 0, t, 1))
 
 
-def power(t: Sizes, order: Scalar) -> Sizes:
+def power(t: Size, order: Scalar) -> Size:
     """t to a power, with a finite derivative at t = 0."""
     xp = namespace(t, order)
     return xp.where(t > 0, xp.exp(order * log_size(t)), 0)
 
 
-def drifting(s: Sizes, t: Sizes, size: Scalar) -> Matrix:
+def drifting(s: Size, t: Size, size: Scalar) -> Matrix:
     """The covariance of a constant plus a process of this size that drifts in log t."""
     return 1 + size**2 * matern32(abs(log_size(s)[:, None] - log_size(t)))
 
 
 def mesh_shape(
-    hyper: Hyperparameters, s: Sizes, t: Sizes, least_drift: float = 0.0
+    hyper: Hyperparameters, s: Size, t: Size, least_drift: float = 0.0
 ) -> Matrix:
     """The covariance between mesh sizes of an error of unit amplitude."""
     xp = namespace(hyper, s, t)
@@ -218,9 +233,9 @@ def coupling(
     hyper: Hyperparameters,
     anchor: Float[Any, " d"],
     a: Points,
-    s: Sizes,
+    s: Size,
     b: Points,
-    t: Sizes,
+    t: Size,
 ) -> Matrix:
     """The covariance of g."""
     xp = namespace(hyper, anchor, a, b)
@@ -232,7 +247,7 @@ def coupling(
 
 
 def coupling_variance(
-    hyper: Hyperparameters, anchor: Float[Any, " d"], u: Points, t: Sizes
+    hyper: Hyperparameters, anchor: Float[Any, " d"], u: Points, t: Size
 ) -> Float[Any, " _"]:
     """The diagonal of `coupling(hyper, anchor, u, t, u, t)`."""
     xp = namespace(hyper, anchor, u, t)
@@ -244,8 +259,30 @@ def coupling_variance(
     return across * power(t, 2 * xp.exp(hyper.order)) * (1 + drift**2)
 
 
-def noise(hyper: Hyperparameters, t: Sizes) -> Sizes:
+def product_variance(first: Scalar, second: Scalar) -> Scalar:
+    """The variance of the product of two mesh errors, from their own variances."""
+    return PRODUCT**2 * first * second / (1 + first + second)
+
+
+def products(hyper: Hyperparameters, t: Sizes) -> Float[Any, "_ pairs"]:
+    """The product of each two sizes' errors, as a loading on a normal score of its own."""
+    xp = namespace(hyper, t)
+    variance, powers = xp.exp(2 * hyper.mesh), power(t, xp.exp(hyper.order))
+    i, j = size_pairs(t.shape[1])
+    return (
+        xp.sqrt(product_variance(variance[i], variance[j]))
+        * powers[:, i]
+        * powers[:, j]
+    )
+
+
+def size_pairs(sizes: int) -> Int[np.ndarray, "2 pairs"]:
+    """The first and the second of every two sizes."""
+    return np.array([*itertools.combinations(range(sizes), 2)], int).reshape(-1, 2).T
+
+
+def noise(hyper: Hyperparameters, t: Sizes) -> Float[Any, " _"]:
     """The variance of each run's own error, from solver tolerance and from remeshing."""
     xp = namespace(hyper, t)
     fading = power(t, xp.minimum(xp.exp(hyper.order), FASTEST_FADING))
-    return xp.exp(2 * hyper.noise) + (xp.exp(hyper.remeshing) * fading) ** 2
+    return xp.exp(2 * hyper.noise) + ((xp.exp(hyper.remeshing) * fading) ** 2).sum(1)

@@ -22,13 +22,22 @@ def _stretch(square: np.ndarray) -> np.ndarray:
     return -2 * square * _variogram_slope(square)
 
 
+def _outer(operation: np.ufunc, rows: np.ndarray) -> Float[np.ndarray, "sizes n n"]:
+    return operation(rows[:, :, None], rows[:, None])
+
+
+def _dots(a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, " sizes"]:
+    """The sum of a * b for each size."""
+    return np.einsum("...ij,...ij->...", a, b)
+
+
 class Likelihood:
     """Minus the log density of standardised outputs v, as a function of hyperparameters."""
 
     def __init__(
         self,
         u: Float[np.ndarray, "n d"],
-        t: Float[np.ndarray, " n"] | None,
+        t: Float[np.ndarray, "n sizes"] | None,
         v: Float[np.ndarray, " n"],
         anchor: Float[np.ndarray, " d"],
     ) -> None:
@@ -38,13 +47,15 @@ class Likelihood:
         self._from_anchor = Distances.of(u - anchor, u - anchor)
         self._upper = np.triu_indices(len(u), 1)
         self._gaps = (u[self._upper[0]] - u[self._upper[1]]).T ** 2
-        self._logs = np.zeros(len(u)) if t is None else np.log(t)
-        self._drift = kernel.matern32(np.abs(self._logs[:, None] - self._logs))
+        # These have a leading axis of sizes.
+        self._logs = np.zeros((1, len(u))) if t is None else np.log(t.T)
+        self._drift = kernel.matern32(np.abs(_outer(np.subtract, self._logs)))
+        self._first, self._second = kernel.size_pairs(len(self._logs))
 
     def __call__(self, hyper: Hyperparameters) -> tuple[float, Hyperparameters]:
         """The value, and its derivative in each hyperparameter."""
         u, (n, d) = self.u, self.u.shape
-        variance = Hyperparameters._make([*np.exp(2 * np.array(hyper[:-2])), 0, 0])
+        variance = Hyperparameters._make(np.exp(2 * each) for each in hyper)
         lengths, order = np.exp(hyper.lengths), np.exp(hyper.order)
         scaled = u / lengths
         distances, slope = Distances.of(scaled, scaled), kernel.unit_slope(lengths, d)
@@ -72,25 +83,29 @@ class Likelihood:
             matrix += getattr(variance, name) * term
         matrix.flat[:: n + 1] += variance.noise
         if self.t is not None:
-            powers = np.exp(order * self._logs)
-            powers = powers[:, None] * powers
+            each = (slice(None), None, None)  # One number for each size's matrix.
+            powers = _outer(np.multiply, np.exp(order[:, None] * self._logs))
             drift = np.exp(hyper.drift)
             coupling_drift = drift + kernel.COUPLING_DRIFT
-            shape = powers * (1 + coupling_drift**2 * self._drift)
+            shape = powers * (1 + coupling_drift[each] ** 2 * self._drift)
             near = Distances._make(
                 x / variance.coupling_length for x in self._from_anchor
             )
             coupling_slope = 1 + variance.coupling_length / d
             coupling = coupling_slope * near.anchored()
             meshed = kernel.meshed_interaction(hyper)
-            across = variance.coupling * coupling + meshed * self._pairs
-            terms["coupling"] = coupling * shape
-            terms["mesh"] = powers * (1 + drift**2 * self._drift)
-            error = across * shape + variance.mesh * terms["mesh"]
-            fading = min(order, kernel.FASTEST_FADING)
-            remeshing = variance.remeshing * np.exp(2 * fading * self._logs)
-            matrix += error
-            matrix.flat[:: n + 1] += remeshing
+            across = variance.coupling[each] * coupling + meshed[each] * self._pairs
+            mesh = powers * (variance.mesh[each] * (1 + drift[each] ** 2 * self._drift))
+            error = across * shape + mesh
+            fading = np.minimum(order, kernel.FASTEST_FADING)
+            remeshing = variance.remeshing[:, None] * np.exp(
+                2 * fading[:, None] * self._logs
+            )
+            matrix += error.sum(axis=0)
+            matrix.flat[:: n + 1] += remeshing.sum(axis=0)
+            if len(order) > 1:
+                products = kernel.products(hyper, self.t)
+                matrix += products @ products.T
 
         whiten = whitening(matrix)
         white = whiten @ self.v
@@ -100,7 +115,7 @@ class Likelihood:
         pull = (whiten.T @ whiten - weights[:, None] * weights) / 2
         totals = pull.sum(axis=1)
 
-        found = dict.fromkeys(Hyperparameters._fields, 0.0)
+        found = {name: 0 * each for name, each in hyper._asdict().items()}
         for name, term in terms.items():
             found[name] = 2 * getattr(variance, name) * np.vdot(pull, term)
         found["noise"] = 2 * variance.noise * pull.trace()
@@ -127,24 +142,36 @@ class Likelihood:
 
         if self.t is not None:
             shaped = pull * shape
-            found["coupling_length"] = found["coupling"] * (1 - 1 / coupling_slope)
-            found["coupling_length"] += (
-                variance.coupling
+            found["coupling"] = 2 * variance.coupling * _dots(shaped, coupling)
+            found["coupling_length"] = np.sum(
+                found["coupling"] * (1 - 1 / coupling_slope)
+                + variance.coupling
                 * coupling_slope
-                * np.vdot(shaped, near.anchored(_stretch))
+                * _dots(shaped, near.anchored(_stretch))
             )
-            shared = 2 * meshed * np.vdot(shaped, self._pairs)
+            shared = 2 * meshed * _dots(shaped, self._pairs)
             seen = variance.mesh + variance.coupling
-            found["interaction"] += shared
+            found["interaction"] += shared.sum()
             shared /= seen * (1 + seen / kernel.NOTABLE_MESH_VARIANCE)
-            found["mesh"] += shared * variance.mesh
+            found["mesh"] = 2 * _dots(pull, mesh) + shared * variance.mesh
             found["coupling"] += shared * variance.coupling
             remeshing = 2 * remeshing * pull.diagonal()
-            found["remeshing"] = remeshing.sum()
-            rows = 2 * (pull * error).sum(axis=1) + remeshing * (fading == order)
-            found["order"] = order * rows @ self._logs
-            drifts = coupling_drift * across + drift * variance.mesh
-            found["drift"] = 2 * drift * np.vdot(pull * powers * self._drift, drifts)
+            found["remeshing"] = remeshing.sum(axis=1)
+            rows = (
+                2 * (pull * error).sum(axis=2) + remeshing * (fading == order)[:, None]
+            )
+            found["order"] = order * (rows * self._logs).sum(axis=1)
+            drifts = coupling_drift[each] * across + (drift * variance.mesh)[each]
+            found["drift"] = 2 * drift * _dots(pull * powers * self._drift, drifts)
+            if len(order) > 1:
+                # The derivative in the logarithm of each loading.
+                pulled = 2 * products * (pull @ products)
+                total = 1 + variance.mesh[self._first] + variance.mesh[self._second]
+                for j in (self._first, self._second):
+                    slopes = pulled.sum(axis=0) * (1 - variance.mesh[j] / total)
+                    np.add.at(found["mesh"], j, slopes)
+                    slopes = order[j] * (pulled.T * self._logs[j]).sum(axis=1)
+                    np.add.at(found["order"], j, slopes)
         return float(value), Hyperparameters(**found)
 
     def _summed(self, alone: np.ndarray, apart: np.ndarray) -> Matrix:

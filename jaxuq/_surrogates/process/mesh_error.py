@@ -4,6 +4,7 @@ A single Gaussian would be sure of its order of convergence. This mixture is not
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..._convergence.hypotheses import Hypotheses, reference_size
 from ..._numerics.arrays import constant, namespace
 from ..._runs.meshes import SAME_MESH
 from . import kernel
-from .kernel import Hyperparameters, Scalar, Sizes
+from .kernel import Hyperparameters, Scalar, Size
 
 # Both are part of the file format.
 KNOTS, DRAWS = 7, 512
@@ -25,27 +26,46 @@ _KNOT_SPACING = 0.03
 # Log amplitudes about the trained one, wide enough to stand for a flat prior.
 _AMPLITUDES = np.exp(np.linspace(-5, 5, 21))
 _RECENTRINGS = 12
+# Odd, so that it visits every draw once in a round; near DRAWS over the golden ratio.
+STRIDE = 317
+# While one size's error is inferred, the others' may be this many times as large as was
+# trained, which stands for a flat prior.
+_OTHERS = 10.0
 Z95 = 1.96
 
 
 class MeshError(NamedTuple):
-    """m at the knots: a central value, equally likely draws, and the median order."""
+    """m at the knots of each size in turn: a central value and equally likely draws.
 
-    centre: Float[Any, " knots"] = np.zeros(KNOTS)
-    draws: Float[Any, "draws knots"] = np.zeros((DRAWS, KNOTS))
-    order: Scalar = np.float64(0)
+    `order` is the median order of each size.
+    """
+
+    centre: Float[Any, " knots"]
+    draws: Float[Any, "draws knots"]
+    order: Float[Any, " sizes"]
+
+    @classmethod
+    def zero(cls, sizes: int) -> "MeshError":
+        knots = sizes * KNOTS
+        return cls(np.zeros(knots), np.zeros((DRAWS, knots)), np.zeros(sizes))
 
     def root(self) -> Float[Any, "knots knots"]:
         """A square root of the covariance of a normal with the same 95% reach."""
-        xp, offsets = namespace(self), constant(self.draws - self.centre)
-        size = abs(offsets[:, 0]) + 1e-150
-        reach = xp.quantile(size, 0.95)
-        offsets = offsets * xp.minimum(reach / size, 1)[:, None]
-        spread = xp.sqrt((xp.minimum(size, reach) ** 2).sum())
-        return xp.linalg.qr(offsets * (reach / Z95 / spread), mode="r").T
+        xp, sizes = namespace(self), len(self.order)
+        blocks = []
+        for j, offsets in enumerate(
+            xp.hsplit(constant(self.draws - self.centre), sizes)
+        ):
+            size = abs(offsets[:, 0]) + 1e-150
+            reach = xp.quantile(size, 0.95)
+            offsets = offsets * xp.minimum(reach / size, 1)[:, None]
+            spread = xp.sqrt((xp.minimum(size, reach) ** 2).sum())
+            block = xp.linalg.qr(offsets * (reach / Z95 / spread), mode="r").T
+            blocks.append(block @ np.eye(KNOTS, sizes * KNOTS, j * KNOTS))
+        return xp.vstack(blocks)
 
 
-def place_knots(t: Sizes) -> Float[Any, " knots"]:
+def place_knots(t: Size) -> Float[Any, " knots"]:
     """The mesh sizes at which m is represented, with the finest mesh first.
 
     They are the runs' meshes, or a well-spread few of many. Spare knots go to ever finer
@@ -62,7 +82,7 @@ def place_knots(t: Sizes) -> Float[Any, " knots"]:
 
 
 def interpolation(
-    hyper: Hyperparameters, knots: Sizes, t: Float[Any, " k"]
+    hyper: Hyperparameters, knots: Size, t: Float[Any, " k"]
 ) -> Float[Any, "k knots"]:
     """The weights that give m(t) from m at the knots."""
     xp = namespace(hyper, knots, t)
@@ -81,13 +101,41 @@ def _nodes() -> Float[np.ndarray, "2 draws knots"]:
 
 
 def infer_mesh_error(
+    priors: Sequence[Hypotheses],
+    hyper: Hyperparameters,
+    knots: Float[Any, "sizes knots"],
+    matrix: Float[Any, "n sizes*knots"],
+    data: Float[Any, " n"],
+) -> MeshError:
+    """The posterior of every size's m, given data = matrix @ m + unit noise.
+
+    Each is found with the others integrated out. Runs that change one size at a time leave
+    them nearly independent, so the draws are paired evenly.
+    """
+    xp, found = namespace(hyper, knots, matrix, data), []
+    amplitudes, blocks = xp.exp(hyper.mesh), xp.hsplit(matrix, len(priors))
+    for j, prior in enumerate(priors):
+        block, rest = blocks[j], data
+        if others := [i for i in range(len(priors)) if i != j]:
+            effects = xp.hstack([_OTHERS * amplitudes[i] * blocks[i] for i in others])
+            axes, spreads, _ = xp.linalg.svd(constant(effects), full_matrices=False)
+            explained = axes * (1 - (1 + spreads**2) ** -0.5)
+            block, rest = (a - explained @ (axes.T @ a) for a in (block, rest))
+        one = _infer_one(prior, knots[j], block, rest, amplitudes[j])
+        found.append(
+            one._replace(draws=one.draws[np.arange(DRAWS) * STRIDE**j % DRAWS])
+        )
+    return MeshError._make(xp.hstack(each) for each in zip(*found, strict=True))
+
+
+def _infer_one(
     prior: Hypotheses,
-    knots: Sizes,
+    knots: Size,
     matrix: Float[Any, "n knots"],
     data: Float[Any, " n"],
     amplitude: Scalar,
 ) -> MeshError:
-    """The posterior of m, given data = matrix @ m + unit noise.
+    """The same for one size.
 
     The first knot is the finest mesh, where m is the correction to the continuum.
     """

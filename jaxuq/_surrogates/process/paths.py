@@ -12,7 +12,7 @@ from ..._inputs.special import normal_tails
 from ..._numerics.arrays import namespace
 from ..._sampling.monte_carlo import normal_scores
 from ..._sampling.sobol import Sobol
-from .mesh_error import DRAWS
+from .mesh_error import DRAWS, STRIDE
 from .posterior import Posterior
 
 _SUPPORT = 512
@@ -20,8 +20,6 @@ _SUPPORT = 512
 _REACHES = (1.1, 2.0)
 # Derived: smaller variances are the rounding error of conditioning, for each point.
 ROUNDING = 1e-13
-# Odd, so that it visits every draw of m once in a round; near DRAWS over the golden ratio.
-_STRIDE = 317
 
 
 class Paths(NamedTuple):
@@ -68,7 +66,7 @@ def random_paths(posteriors: Posterior, count: int, key: Array) -> Paths:
         start = (normal_tails(scores[-2, 0])[0] * DRAWS).astype(int)
         error = p.learned.mesh_error
         mesh = (
-            error.draws[(start + _STRIDE * jnp.arange(count)) % DRAWS] - error.centre
+            error.draws[(start + STRIDE * jnp.arange(count)) % DRAWS] - error.centre
         ).T
         at_runs = -p.whiten.T @ (at.cross.T @ at_support + p.white_basis @ mesh)
         return Paths(support, at_support, at_runs, mesh)

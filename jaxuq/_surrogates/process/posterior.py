@@ -1,10 +1,11 @@
 """One output of a `GaussianProcess`, conditioned on the runs.
 
-Everything here is in coded inputs u, scaled mesh size t and standardised output. Given
+Everything here is in coded inputs u, scaled mesh sizes t and standardised output. Given
 the mesh error m at the knots, the rest of the model is an ordinary Gaussian process. A
 mesh size of None stands for the continuum.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,14 +36,14 @@ class Learned(NamedTuple):
     hyper: Hyperparameters
     warp: Warp
     anchor: Float[Any, " d"]
-    mesh_error: MeshError = MeshError()
+    mesh_error: MeshError
 
 
 class Projection(NamedTuple):
     """Points, their whitened covariance with the runs, and their prediction's slope in m."""
 
     u: Float[Any, "k d"]
-    t: Float[Any, " k"] | None
+    t: Float[Any, "k sizes"] | None
     cross: Float[Any, "k n"]
     slope: Float[Any, "k knots"]
 
@@ -52,8 +53,8 @@ class Posterior(NamedTuple):
 
     learned: Learned
     u: Float[Any, "n d"]
-    t: Float[Any, " n"] | None
-    knots: Float[Any, " knots"]
+    t: Float[Any, "n sizes"] | None
+    knots: Float[Any, "sizes knots"]
     centre: Scalar
     scale: Scalar
     sign: Scalar
@@ -69,21 +70,24 @@ class Posterior(NamedTuple):
     def of(
         cls,
         u: Float[Any, "n d"],
-        t: Float[Any, " n"] | None,
+        t: Float[Any, "n sizes"] | None,
         y: Float[Any, " n"],
         learned: Learned,
-        prior: Hypotheses | None = None,
+        priors: Sequence[Hypotheses] = (),
     ) -> "Posterior":
-        """Condition on the runs. With a prior for the mesh error, infer that too."""
+        """Condition on the runs. With a prior for each size's error, infer that too."""
         xp = namespace(u, t, y, learned)
         v, centre, scale = standardise(learned.warp(y))
-        knots = np.ones(KNOTS) if t is None else place_knots(constant(t))
+        knots = np.ones((1, KNOTS))
+        if t is not None:
+            knots = xp.stack([place_knots(size) for size in constant(t).T])
         self = cls(learned, u, t, knots, centre, scale, xp.sign(y[0]))
         whiten = whitening(self.prior(u, t, u, t) + xp.diag(self.noise(u, t)))
         white, basis = whiten @ v, whiten @ self.basis(t, len(u))
-        if prior is not None and t is not None:
-            amplitude = xp.exp(learned.hyper.mesh)
-            found = infer_mesh_error(prior, knots, constant(basis), white, amplitude)
+        if t is not None and priors:
+            found = infer_mesh_error(
+                priors, learned.hyper, knots, constant(basis), white
+            )
             learned = learned._replace(mesh_error=found)
         return self._replace(
             learned=learned,
@@ -105,37 +109,51 @@ class Posterior(NamedTuple):
         matrix = kernel.continuum(hyper, a, b)
         if self.t is None or s is None or t is None:
             return matrix
-        through = interpolation(hyper, self.knots, s)
-        between = kernel.mesh_shape(hyper, s, t)
-        between -= through @ kernel.mesh_shape(hyper, self.knots, t)
-        matrix += kernel.coupling(hyper, self.learned.anchor, a, s, b, t)
-        return matrix + xp.exp(2 * hyper.mesh) * between
+        for j, knots in enumerate(self.knots):
+            own, first, second = hyper.of_size(j), s[:, j], t[:, j]
+            through = interpolation(own, knots, first)
+            between = kernel.mesh_shape(own, first, second)
+            between -= through @ kernel.mesh_shape(own, knots, second)
+            matrix += kernel.coupling(own, self.learned.anchor, a, first, b, second)
+            matrix += xp.exp(2 * own.mesh) * between
+        if len(self.knots) > 1:
+            matrix += kernel.products(hyper, s) @ kernel.products(hyper, t).T
+        return matrix
 
     def _prior_variance(self, u: Points, t: Sizes | None) -> Values:
         hyper, xp = self.learned.hyper, namespace(self.learned.hyper, u, t)
         variance = kernel.continuum_variance(hyper, u)
         if self.t is None or t is None:
             return variance
-        through = interpolation(hyper, self.knots, t)
-        between = kernel.power(t, 2 * xp.exp(hyper.order)) * (
-            1 + xp.exp(2 * hyper.drift)
-        )
-        between -= (through * kernel.mesh_shape(hyper, t, self.knots)).sum(axis=1)
-        variance += kernel.coupling_variance(hyper, self.learned.anchor, u, t)
-        return variance + xp.exp(2 * hyper.mesh) * between
+        for j, knots in enumerate(self.knots):
+            own, size = hyper.of_size(j), t[:, j]
+            through = interpolation(own, knots, size)
+            between = kernel.power(size, 2 * xp.exp(own.order))
+            between *= 1 + xp.exp(2 * own.drift)
+            between -= (through * kernel.mesh_shape(own, size, knots)).sum(axis=1)
+            variance += kernel.coupling_variance(own, self.learned.anchor, u, size)
+            variance += xp.exp(2 * own.mesh) * between
+        return variance + (kernel.products(hyper, t) ** 2).sum(axis=1)
 
     def noise(self, u: Points, t: Sizes | None) -> Values:
         """The variance of a run's own error at each point."""
-        return kernel.noise(self.learned.hyper, np.zeros(len(u)) if t is None else t)
+        return kernel.noise(
+            self.learned.hyper, np.zeros((len(u), 1)) if t is None else t
+        )
 
     def basis(self, t: Sizes | None, count: int) -> Float[Any, "k knots"]:
         """The weights of m at the knots in m(t) - m(finest mesh)."""
-        finest = np.tile(np.eye(1, KNOTS), (count, 1))
+        finest = np.tile(np.eye(1, KNOTS), (count, len(self.knots)))
         if self.t is None:
             return 0 * finest
         if t is None:
             return -finest
-        return interpolation(self.learned.hyper, self.knots, t) - finest
+        hyper = self.learned.hyper
+        each = [
+            interpolation(hyper.of_size(j), knots, t[:, j])
+            for j, knots in enumerate(self.knots)
+        ]
+        return namespace(each).hstack(each) - finest
 
     @property
     def weights(self) -> Float[Any, " n"]:

@@ -14,7 +14,7 @@ from scipy.special import log_ndtr
 
 from ..._numerics.arrays import namespace
 from . import kernel
-from .kernel import Points, Scalar, Sizes
+from .kernel import Points, Sizes
 
 # A jump must be this many times the scatter that is left within the regimes, and this
 # share of the outputs' whole spread.
@@ -25,7 +25,7 @@ _HANDICAP = 5.0
 _LEAST_SORTED = 0.6
 _SPLITS, _SORTINGS = 3, 6
 # Enough powers of the mesh size that no mesh can pass for a regime.
-_POWERS = np.array([1, 2, 3])
+_POWERS = (1, 2, 3)
 # The prior spreads of the divide's offset, slope, curvature and mesh error, in coded units.
 _OFFSET, _SLOPE, _CURVATURE, _MESH = 1.0, 1.0, 0.12, 0.08
 # The part of the divide that these cannot follow.
@@ -42,12 +42,12 @@ class Regimes(NamedTuple):
     labels: Float[Any, " n"]
     weights: Float[Any, " features"]
     root: Float[Any, "features features"]
-    order: Scalar
+    order: Float[Any, " sizes"]
 
     def features(self, u: Points, t: Sizes | None) -> Float[Any, "k features"]:
-        """1, each input, its square, and the mesh's term."""
+        """1, each input, its square, and a term for each mesh size."""
         xp, ones = namespace(self, u, t), np.ones((len(u), 1))
-        mesh = 0 * ones if t is None else kernel.power(t, self.order)[:, None]
+        mesh = ones * 0 * self.order if t is None else kernel.power(t, self.order)
         return xp.hstack([ones, u, u * u, mesh])
 
     def divides(self, u: Points, t: Sizes | None) -> bool:
@@ -72,7 +72,7 @@ def sort_runs(
     n, d = u.shape
     terms = [np.ones((n, 1)), u, *([u * u] if n >= 4 * d + 4 else [])]
     basis = orth(
-        np.hstack(terms if t is None else [*terms, t[:, None] ** _POWERS]), 1e-6
+        np.hstack(terms if t is None else [*terms, *(t**k for k in _POWERS)]), 1e-6
     )
     if n < basis.shape[1] + 4:
         return None
@@ -100,15 +100,16 @@ def sort_runs(
 
 
 def classify(
-    u: Points, t: Sizes | None, labels: np.ndarray, order: float
+    u: Points, t: Sizes | None, labels: np.ndarray, orders: np.ndarray
 ) -> tuple[Regimes, float]:
     """The divide, by expectation propagation; and minus the log chance of the labels.
 
     That chance is the product of each label's when it is left out, with a handicap.
     """
     d = u.shape[1]
-    blank = Regimes(labels, None, None, np.float64(min(order, kernel.FASTEST_FADING)))
-    spreads = np.r_[_OFFSET, np.repeat([_SLOPE, _CURVATURE], d) / np.sqrt(d), _MESH]
+    blank = Regimes(labels, None, None, np.minimum(orders, kernel.FASTEST_FADING))
+    slopes = np.repeat([_SLOPE, _CURVATURE], d) / np.sqrt(d)
+    spreads = np.r_[_OFFSET, slopes, np.full(len(orders), _MESH)]
     signed = labels[:, None] * blank.features(u, t) * spreads
     precisions, pulls = np.zeros((2, len(u)))
     for _ in range(_SWEEPS):

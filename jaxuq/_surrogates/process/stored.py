@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._errors import require
 from ..saved import SavedFit
-from .kernel import ABSENT, SCALARS, Hyperparameters
+from .kernel import ABSENT, BY_INPUT, BY_SIZE, Hyperparameters
 from .mesh_error import DRAWS, KNOTS, MeshError
 from .posterior import Learned
 from .regimes import Regimes
@@ -24,6 +24,8 @@ _SINCE_VERSION_2 = {
     "warp_width": 0.0,
 }
 _NAMES = [k if k == "direction" else f"log_{k}" for k in Hyperparameters._fields]
+# These end in an axis of sizes, which the file leaves out if there is only one.
+_BY_SIZE = {"order", "regime_order", *(f"log_{name}" for name in BY_SIZE)}
 
 
 class Stored(NamedTuple):
@@ -51,16 +53,30 @@ def stored_arrays(
         arrays |= {"input_knots": scale.knots, "input_slopes": scale.slopes}
     if regimes is not None:
         arrays |= {f"regime_{name}": value for name, value in regimes._asdict().items()}
+    if learned.mesh_error.order.shape[-1] == 1:
+        arrays |= {name: arrays[name][..., 0] for name in _BY_SIZE & arrays.keys()}
     return arrays | {"parts": np.array([scale is not None, regimes is not None])}
 
 
-def read_arrays(saved: SavedFit, runs: int, inputs: int, outputs: int) -> Stored:
+def read_arrays(
+    saved: SavedFit, runs: int, inputs: int, outputs: int, sizes: int
+) -> Stored:
     """The inverse of `stored_arrays`, for every version."""
 
     def read(name: str, *shape: int) -> np.ndarray:
         if saved.version < 2 and name in _SINCE_VERSION_2:
             return np.full((outputs, *shape), _SINCE_VERSION_2[name])
         return saved.read(name, (outputs, *shape))
+
+    def by_size(name: str, *shape: int) -> np.ndarray:
+        if sizes == 1:
+            return saved.read(name, shape)[..., None]
+        return saved.read(name, (*shape, sizes))
+
+    def hyperparameter(field: str, name: str) -> np.ndarray:
+        if field in BY_SIZE:
+            return by_size(name, outputs)
+        return read(name, inputs) if field in BY_INPUT else read(name)
 
     scaled, jumps = (
         saved.read("parts", (2,), bool) if saved.version > 1 else (False, False)
@@ -73,24 +89,22 @@ def read_arrays(saved: SavedFit, runs: int, inputs: int, outputs: int) -> Stored
         )
         require(np.diff(scale.knots) > 0, "input_knots must rise.")
     if jumps:
-        size = 2 * inputs + 2
-        shapes = {
-            "labels": (runs,),
-            "weights": (size,),
-            "root": (size, size),
-            "order": (),
-        }
+        features = 1 + 2 * inputs + sizes
         regimes = Regimes(
-            **{k: saved.read(f"regime_{k}", shape) for k, shape in shapes.items()}
+            saved.read("regime_labels", (runs,)),
+            saved.read("regime_weights", (features,)),
+            saved.read("regime_root", (features, features)),
+            by_size("regime_order"),
         )
         inputs += 1
-    scalars, vectors = _NAMES[:SCALARS], _NAMES[SCALARS:]
     learned = Learned(
-        Hyperparameters(*map(read, scalars), *(read(name, inputs) for name in vectors)),
+        Hyperparameters(*map(hyperparameter, Hyperparameters._fields, _NAMES)),
         Warp(read("logarithmic") != 0, read("warp_pivot"), read("warp_width")),
         read("anchor", inputs),
         MeshError(
-            read("mesh_error", KNOTS), read("mesh_draws", DRAWS, KNOTS), read("order")
+            read("mesh_error", sizes * KNOTS),
+            read("mesh_draws", DRAWS, sizes * KNOTS),
+            by_size("order", outputs),
         ),
     )
     return Stored(learned, scale, regimes)

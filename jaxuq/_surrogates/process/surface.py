@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from ..._errors import as_count, is_traced, require
+from ..._runs.meshes import size_count
 from ..._runs.runs import Runs
 from ..._sampling.bits import require_key
 from ..coding import code
@@ -31,6 +32,7 @@ class ProcessDiagnostics(eqx.Module):
         loo_residuals, loo_error: Each run's error when left out, and their rms.
         inflation: How far those errors outran the spread, which was widened to match.
         order: The posterior median of the order of convergence, or NaN with one mesh.
+            If h has k columns, it starts with an axis of length k.
         lengths: The length scale of each input, in half-widths of the box.
         noise: The scatter of a run on the finest mesh, in the units of y.
         logarithmic: Whether the process is for log |y|.
@@ -39,7 +41,7 @@ class ProcessDiagnostics(eqx.Module):
     loo_residuals: Float[Array, " n *m"]
     loo_error: Float[Array, "*m"]
     inflation: Float[Array, "*m"]
-    order: Float[Array, "*m"]
+    order: Float[Array, "..."]
     lengths: Float[Array, " d *m"]
     noise: Float[Array, "*m"]
     logarithmic: Bool[Array, "*m"]
@@ -70,10 +72,12 @@ class ProcessSurface(Surrogate):
     runs: Runs = eqx.field(repr=False)
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
-    mesh_scale: Float[Array, ""]
+    mesh_scale: Float[Array, " sizes"]
     posteriors: Posterior = eqx.field(repr=False)  # With a leading axis of outputs.
     input_scale: InputScale | None = eqx.field(repr=False, default=None)
     regimes: Regimes | None = eqx.field(repr=False, default=None)
+    # The columns of h that the runs refine. The process does not see the others.
+    refined: tuple[int, ...] = eqx.field(static=True, repr=False, default=(0,))
 
     def _each(self, function: Callable[[Posterior], Any]) -> Any:
         """Apply a function to each output's process, with the outputs last."""
@@ -93,11 +97,17 @@ class ProcessSurface(Surrogate):
             "A GaussianProcess loses its digits in float32. Sample it in float64, with "
             'jax.config.update("jax_enable_x64", True) and no dtype.',
         )
-        t = None if h is None else jnp.atleast_1d(h / self.mesh_scale)
+        t = self._scaled(h)
         u = coded_inputs(jnp.atleast_2d(x), self.lower, self.upper, self.input_scale)
         if self.regimes is None:
             return u, t
-        return self.regimes.labelled(u, None if self.posteriors.t is None else t), t
+        return self.regimes.labelled(u, t), t
+
+    def _scaled(self, h: Any) -> Sizes | None:
+        """The mesh of one point or of each, as the process takes them."""
+        if h is None or not self.refined:
+            return None
+        return h.reshape(-1, size_count(self.runs))[:, self.refined] / self.mesh_scale
 
     def predict(self, x: Float[Array, " d"], h: Array | None) -> Float[Array, "*m"]:
         at = self.coded(x, h)
@@ -144,11 +154,16 @@ def _diagnose(surface: ProcessSurface) -> ProcessDiagnostics:
     def one(p: Posterior) -> ProcessDiagnostics:
         slope = p.slope(p.mean(p.u, p.t))
         errors = p.leave_one_out()[0] * slope
+        orders = jnp.full(size_count(surface.runs), jnp.nan)
+        if surface.refined:
+            orders = orders.at[np.array(surface.refined)].set(
+                p.learned.mesh_error.order
+            )
         return ProcessDiagnostics(
             errors,
             jnp.sqrt(jnp.mean(errors**2)),
             p.inflation,
-            jnp.where(p.t is None, jnp.nan, p.learned.mesh_error.order),
+            orders.reshape(() if surface.runs.h is None else surface.runs.h.shape[1:]),
             jnp.exp(p.learned.hyper.lengths[: len(surface.lower)]),
             jnp.sqrt(p.noise(p.u, p.t).min()) * slope.mean(),
             p.learned.warp.logarithmic,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .kernel import Hyperparameters
+from .kernel import BY_INPUT, BY_SIZE, SCALARS, Hyperparameters
 from .likelihood import Likelihood
 from .scales import Warp, standardise
 
@@ -54,7 +54,6 @@ _PRIOR = Hyperparameters(
     lengths=(_LENGTH, 1),
     direction=(0, 2),
 )
-_AT = Hyperparameters._make(range(len(_PRIOR)))
 
 
 class View(NamedTuple):
@@ -80,9 +79,9 @@ class _Objective:
     """Minus the log posterior density of one view, and its gradient."""
 
     def __init__(
-        self, view: View, t: np.ndarray | None, y: np.ndarray, order: float
+        self, view: View, t: np.ndarray | None, y: np.ndarray, orders: np.ndarray
     ) -> None:
-        d = view.u.shape[1]
+        d, self.sizes = view.u.shape[1], len(orders)
         v, _, scale = standardise(view.warp(y))
         self.likelihood = Likelihood(view.u, t, v, view.anchor)
         warped = bool(view.warp.logarithmic or view.warp.width)
@@ -90,25 +89,30 @@ class _Objective:
             np.log(scale * view.warp.stretch(y)).sum() + _WARP_HANDICAP * warped
         )
         self.offset += view.loss
-        table = np.repeat(np.array(_PRIOR, float), [1] * _AT.lengths + [d, d], axis=0)
-        self.mean, self.std = table.T
-        self.mean[_AT.order] = math.log(order)
-        self.mean[_AT.coupling] += math.log(d) / 2
-        self.std[-d:] /= math.sqrt(d)
+        counts = [1] * len(SCALARS) + [self.sizes] * len(BY_SIZE) + [d] * len(BY_INPUT)
+        self.mean, self.std = np.repeat(np.array(_PRIOR, float), counts, axis=0).T
+        # The place of each hyperparameter in a flat vector.
+        self.at = at = self.unpacked(np.arange(sum(counts)))
+        self.mean[at.order] = np.log(orders)
+        self.mean[at.coupling] += math.log(d) / 2
+        self.std[at.direction] /= math.sqrt(d)
         # Each row is a combination of the departures from the mean that is standard normal.
-        rows, lengths = np.eye(len(table)), slice(_AT.lengths, _AT.lengths + d)
-        rows[_AT.coupling, _AT.mesh] = -1
-        rows[lengths, lengths] -= _SHARED_LENGTH / d
-        level = np.zeros(len(table))
-        level[lengths] = _SHARED_LENGTH / d / _SHARED_LENGTH_SPREAD
+        rows = np.eye(sum(counts))
+        rows[at.coupling, at.mesh] = -1
+        rows[np.ix_(at.lengths, at.lengths)] -= _SHARED_LENGTH / d
+        level = np.zeros(sum(counts))
+        level[at.lengths] = _SHARED_LENGTH / d / _SHARED_LENGTH_SPREAD
         self.root = np.vstack([rows / self.std[:, None], level])
 
+    def unpacked(self, flat: np.ndarray) -> Hyperparameters:
+        return Hyperparameters.unpacked(flat, self.sizes)
+
     def __call__(self, flat: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = self.likelihood(Hyperparameters.unpacked(flat))
+        value, slope = self.likelihood(self.unpacked(flat))
         if not math.isfinite(value):
             return 1e30, np.zeros_like(flat)
         scores = self.root @ (flat - self.mean)
-        gradient = np.concatenate([slope[: _AT.lengths], *slope[_AT.lengths :]])
+        gradient = np.concatenate([slope[: len(SCALARS)], *slope[len(SCALARS) :]])
         return value + scores @ scores / 2 + self.offset, gradient + scores @ self.root
 
     def starts(self) -> list[np.ndarray]:
@@ -116,8 +120,9 @@ class _Objective:
         u, v = self.likelihood.u, self.likelihood.v
         slope = np.linalg.lstsq(np.c_[np.ones(len(u)), u], v)[0][1:]
         slope /= np.linalg.norm(slope) + 1e-300
-        mean = Hyperparameters.unpacked(self.mean)._replace(
-            mesh=-1.0, coupling=-3.0, remeshing=-6.0
+        each = np.ones(self.sizes)
+        mean = self.unpacked(self.mean)._replace(
+            mesh=-1 * each, coupling=-3 * each, remeshing=-6 * each
         )
         smooth = mean._replace(kinks=-3.0, jumps=-5.0, noise=-6.0)
         rough = mean._replace(
@@ -136,12 +141,14 @@ class _Objective:
         from scipy.optimize import fmin_l_bfgs_b  # Slow to import.
 
         least = np.maximum(self.mean - 6 * self.std, _LEAST_AMPLITUDE)
-        least[: _AT.additive_length] = _LEAST_AMPLITUDE
+        at = self.at
+        amplitudes = np.r_[: at.additive_length, at.coupling, at.mesh, at.remeshing]
+        least[amplitudes] = _LEAST_AMPLITUDE
         bounds = np.c_[least, self.mean + 6 * self.std]
         if not ridged:
             # At its prior's mean the ridge costs nothing, and with no direction it is flat.
-            bounds[_AT.ridge] = self.mean[_AT.ridge]
-            bounds[-self.likelihood.u.shape[1] :] = 0
+            bounds[at.ridge] = self.mean[at.ridge]
+            bounds[at.direction] = 0
         found, value, _ = fmin_l_bfgs_b(
             self, start, bounds=bounds, m=20, factr=1e11, maxfun=calls, maxls=6
         )
@@ -152,7 +159,7 @@ class _Objective:
 
         With few runs the other terms mimic noise, and the best fit has too little of it.
         """
-        step = 0.5 * (np.arange(len(flat)) == _AT.noise)
+        step = 0.5 * (np.arange(len(flat)) == self.at.noise)
         for _ in range(5):
             if self(flat + step)[0] > value + _PLAUSIBLE:
                 break
@@ -162,23 +169,23 @@ class _Objective:
 
 def _subset(t: np.ndarray | None, count: int) -> np.ndarray:
     """Runs from each mesh in turn, so that a mesh with few runs keeps them all."""
-    mesh = np.zeros(count) if t is None else np.round(4 * np.log(t))
-    _, which, sizes = np.unique(mesh, return_inverse=True, return_counts=True)
+    mesh = np.zeros((count, 1)) if t is None else np.round(4 * np.log(t))
+    _, which, sizes = np.unique(mesh, axis=0, return_inverse=True, return_counts=True)
     turn = sizes[which] * np.random.default_rng(0).random(count)
     return np.sort(np.argsort(turn)[:_MOST_RUNS])
 
 
 def train(
     views: Sequence[View],
-    t: Float[np.ndarray, " n"] | None,
+    t: Float[np.ndarray, "n sizes"] | None,
     y: Float[np.ndarray, " n"],
-    order: float,
+    orders: Float[np.ndarray, " sizes"],
 ) -> list[Optimum]:
     """The best few modes among all the views, with a ridge and without; best first."""
     rows = _subset(t, len(y))
     t = None if t is None else t[rows]
     objectives = [
-        _Objective(view._replace(u=view.u[rows]), t, y[rows], order) for view in views
+        _Objective(view._replace(u=view.u[rows]), t, y[rows], orders) for view in views
     ]
     optima = []
     with np.errstate(all="ignore"):
@@ -197,7 +204,6 @@ def train(
                 if value <= looks[0][0] + _HOPELESS * len(rows):
                     value, flat = objectives[view].descend(flat, ridged, _LAST_CALLS)
                     flat = objectives[view].noisiest(flat, value)
-                    optima.append(
-                        Optimum(value, view, ridged, Hyperparameters.unpacked(flat))
-                    )
+                    hyper = objectives[view].unpacked(flat)
+                    optima.append(Optimum(value, view, ridged, hyper))
     return sorted(optima, key=lambda optimum: optimum.loss)
