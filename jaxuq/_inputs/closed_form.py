@@ -5,22 +5,25 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, ndtri, xlogy
-from jax.typing import ArrayLike
+from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Scalar
 from scipy.special import zeta
 
-from .distribution import Distribution, Rule, Support, Values, bounded, finite, positive
-from .special import log, log_probability, normal_tails
+from .distribution import (
+    Distribution,
+    Numbers,
+    Rule,
+    Support,
+    Values,
+    bounded,
+    finite,
+    positive,
+)
+from .special import log, log_probability, normal_tails, score_of_tails
 
 
 def _normal_density(z: Array) -> Array:
     return jnp.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
-
-
-def _score(p: Array, q: Array) -> Array:
-    z = ndtri(jnp.where(p < q, p, q))
-    return jnp.where(p < q, z, -z)
 
 
 def _hazard_tails(hazard: Array) -> tuple[Array, Array]:
@@ -33,7 +36,7 @@ class Normal(Distribution):
     mean: Scalar
     std: Scalar
 
-    def __init__(self, mean: ArrayLike, std: ArrayLike) -> None:
+    def __init__(self, mean: Numbers, std: Numbers) -> None:
         self._set(mean=mean, std=std)
 
     @property
@@ -50,7 +53,7 @@ class Normal(Distribution):
         return normal_tails((x - self.mean) / self.std)
 
     def inverse_tails(self, p: Values, q: Values) -> Values:
-        return self._from_normal(_score(p, q))
+        return self._from_normal(score_of_tails(p, q))
 
     def _from_normal(self, z: Values) -> Values:
         return self.mean + self.std * z
@@ -62,7 +65,7 @@ class LogNormal(Distribution):
     mean: Scalar
     std: Scalar
 
-    def __init__(self, mean: ArrayLike, std: ArrayLike) -> None:
+    def __init__(self, mean: Numbers, std: Numbers) -> None:
         self._set(mean=mean, std=std)
 
     @property
@@ -91,7 +94,7 @@ class LogNormal(Distribution):
         return normal_tails(self._to_normal(x))
 
     def inverse_tails(self, p: Values, q: Values) -> Values:
-        return self._from_normal(_score(p, q))
+        return self._from_normal(score_of_tails(p, q))
 
     def _from_normal(self, z: Values) -> Values:
         return self.mean * jnp.exp(self._sigma * (z - 0.5 * self._sigma))
@@ -103,7 +106,7 @@ class Gumbel(Distribution):
     mean: Scalar
     std: Scalar
 
-    def __init__(self, mean: ArrayLike, std: ArrayLike) -> None:
+    def __init__(self, mean: Numbers, std: Numbers) -> None:
         self._set(mean=mean, std=std)
 
     @property
@@ -137,7 +140,7 @@ class Exponential(Distribution):
 
     rate: Scalar
 
-    def __init__(self, rate: ArrayLike) -> None:
+    def __init__(self, rate: Numbers) -> None:
         self._set(rate=rate)
 
     @property
@@ -166,17 +169,22 @@ class Exponential(Distribution):
 
 
 class Weibull(Distribution):
-    """The Weibull distribution, with P(X > x) = exp(-(x / scale)^shape) for x >= 0."""
+    """The Weibull distribution, with P(X > loc + x) = exp(-(x / scale)^shape), x >= 0."""
 
     shape: Scalar
     scale: Scalar
+    loc: Scalar
 
-    def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
-        self._set(shape=shape, scale=scale)
+    def __init__(self, shape: Numbers, scale: Numbers, loc: Numbers = 0.0) -> None:
+        self._set(shape=shape, scale=scale, loc=loc)
+
+    @property
+    def _mean_excess(self) -> Scalar:
+        return self.scale * jnp.exp(gammaln(1 + 1 / self.shape))
 
     @property
     def mean(self) -> Scalar:
-        return self.scale * jnp.exp(gammaln(1 + 1 / self.shape))
+        return self.loc + self._mean_excess
 
     @property
     def std(self) -> Scalar:
@@ -186,27 +194,28 @@ class Weibull(Distribution):
         terms = zeta(k) * (2.0**k - 2) / k
         series = t * t * jnp.polyval(terms.astype(t.dtype), -jnp.minimum(t, 0.05))
         excess = jnp.where(t < 0.05, series, gammaln(1 + 2 * t) - 2 * gammaln(1 + t))
-        return self.mean * jnp.sqrt(jnp.expm1(excess))
+        return self._mean_excess * jnp.sqrt(jnp.expm1(excess))
 
     @property
     def support(self) -> Support:
-        return 0.0, np.inf
+        return self.loc, np.inf
 
     def rules(self) -> list[Rule]:
-        return [positive(self.shape, "shape"), positive(self.scale, "scale")]
+        sizes = [positive(self.shape, "shape"), positive(self.scale, "scale")]
+        return [*sizes, finite(self.loc, "loc")]
 
     def _hazard(self, x: Array) -> Array:
-        return jnp.exp(jnp.minimum(xlogy(self.shape, x / self.scale), 50))
+        return jnp.exp(jnp.minimum(xlogy(self.shape, (x - self.loc) / self.scale), 50))
 
     def density(self, x: Values) -> Values:
-        exponent = xlogy(self.shape - 1, x / self.scale) - self._hazard(x)
+        exponent = xlogy(self.shape - 1, (x - self.loc) / self.scale) - self._hazard(x)
         return self.shape / self.scale * jnp.exp(exponent)
 
     def tails(self, x: Values) -> tuple[Values, Values]:
         return _hazard_tails(self._hazard(x))
 
     def inverse_tails(self, p: Values, q: Values) -> Values:
-        return self.scale * jnp.exp(log(-log_probability(q, p)) / self.shape)
+        return self.loc + self.scale * jnp.exp(log(-log_probability(q, p)) / self.shape)
 
 
 class Uniform(Distribution):
@@ -215,7 +224,7 @@ class Uniform(Distribution):
     lower: Scalar
     upper: Scalar
 
-    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+    def __init__(self, lower: Numbers, upper: Numbers) -> None:
         self._set(lower=lower, upper=upper)
 
     @property
@@ -252,7 +261,7 @@ class Triangular(Distribution):
     mode: Scalar
     upper: Scalar
 
-    def __init__(self, lower: ArrayLike, mode: ArrayLike, upper: ArrayLike) -> None:
+    def __init__(self, lower: Numbers, mode: Numbers, upper: Numbers) -> None:
         self._set(lower=lower, mode=mode, upper=upper)
 
     @property

@@ -3,8 +3,8 @@
 import abc
 import dataclasses
 import numbers
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from .._errors import as_real, known, require
 from .special import normal_tails
 
 Values = Float[Array, "*shape"]
+# A number, an array, or lists of them.
+Numbers: TypeAlias = ArrayLike | Sequence[Any]
 # The least and greatest possible values.
 Support = tuple[ArrayLike, ArrayLike]
 # A condition on the parameters, and the words for when it is broken.
@@ -29,14 +31,16 @@ _FORMER_NAMES = {
     "tails": "_tails",
     "inverse_tails": "_quantile",
 }
+# A longer array is shown by its shape.
+_MOST_SHOWN = 12
 
 
-def _as_float(x: ArrayLike) -> Values:
+def _as_float(x: Numbers) -> Values:
     return jnp.asarray(x, dtype=float)
 
 
 class Distribution(eqx.Module):
-    """A continuous random variable whose parameters are pytree leaves.
+    """A random variable whose parameters are pytree leaves.
 
     Every method acts elementwise, and is differentiable in its argument and in the
     parameters. Invalid parameters raise when they are concrete, and give NaN when they
@@ -47,8 +51,15 @@ class Distribution(eqx.Module):
     within range; `pdf`, `cdf` and the rest handle the edges. See docs/extending.md.
     """
 
+    # Whether it takes only separate values, so that a model has no slope along it.
+    discrete: ClassVar[bool] = False
+    # Whether its formulas take an array for each parameter, as most of ours do.
+    _elementwise: ClassVar[bool] = True
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        if not cls.__module__.startswith("jaxuq."):
+            cls._elementwise = False
         own = dict(vars(cls))
         for name, former in _FORMER_NAMES.items():
             if former in own:
@@ -113,30 +124,40 @@ class Distribution(eqx.Module):
     def _from_normal(self, z: Values) -> Values:
         return self.inverse_tails(*normal_tails(z))
 
-    def pdf(self, x: ArrayLike) -> Values:
+    @property
+    def _interior(self) -> Scalar:
+        """A finite point inside the support."""
+        return self.mean
+
+    def _edges(self, x: Values) -> tuple[Array, Array]:
+        """Where P(X <= x) is 0, and where it is 1."""
+        lower, upper = self.support
+        return x <= lower, x >= upper
+
+    def pdf(self, x: Numbers) -> Values:
         """The probability density at x."""
         return self._pdf(_as_float(x))
 
-    def cdf(self, x: ArrayLike) -> Values:
+    def cdf(self, x: Numbers) -> Values:
         """P(X <= x), accurate far into the lower tail."""
         return self._probabilities(_as_float(x))[0]
 
-    def sf(self, x: ArrayLike) -> Values:
+    def sf(self, x: Numbers) -> Values:
         """P(X > x), accurate far into the upper tail."""
         return self._probabilities(_as_float(x))[1]
 
-    def ppf(self, p: ArrayLike) -> Values:
+    def ppf(self, p: Numbers) -> Values:
         """The inverse of `cdf`. For the far upper tail prefer `isf`."""
         p = self._probability(p)
         return self._inverse(p, 1 - p)
 
-    def isf(self, q: ArrayLike) -> Values:
+    def isf(self, q: Numbers) -> Values:
         """The inverse of `sf`."""
         q = self._probability(q)
         return self._inverse(1 - q, q)
 
     @eqx.filter_jit
-    def from_normal(self, z: ArrayLike) -> Values:
+    def from_normal(self, z: Numbers) -> Values:
         """The value with the same rank as the standard normal score z, for |z| < 37."""
         return self._from_normal(_as_float(z)) + self._nan_if_invalid()
 
@@ -151,7 +172,7 @@ class Distribution(eqx.Module):
         valid = jnp.stack([jnp.asarray(holds) for holds, _ in rules]).all(0)
         return jnp.where(valid, 0.0, jnp.nan)
 
-    def _probability(self, p: ArrayLike) -> Values:
+    def _probability(self, p: Numbers) -> Values:
         p = _as_float(p)
         require(~((p < 0) | (p > 1)), "A probability must lie between 0 and 1.")
         return p
@@ -161,17 +182,17 @@ class Distribution(eqx.Module):
         lower, upper = self.support
         outside = (x < lower) | (x > upper) | jnp.isinf(x)
         # The unused branch of a `where` must be finite, or its gradient is NaN.
-        density = self.density(jnp.where(outside, self.mean, x))
+        density = self.density(jnp.where(outside, self._interior, x))
         return jnp.where(outside, 0.0, density) + self._nan_if_invalid() + _nan_of(x)
 
     @eqx.filter_jit
     def _probabilities(self, x: Values) -> tuple[Values, Values]:
-        lower, upper = self.support
-        outside = (x <= lower) | (x >= upper)
-        p, q = self.tails(jnp.where(outside, self.mean, x))
+        under, over = self._edges(x)
+        outside = under | over
+        p, q = self.tails(jnp.where(outside, self._interior, x))
         invalid = self._nan_if_invalid() + _nan_of(x)
-        p = jnp.where(outside, x >= upper, p)
-        return p + invalid, jnp.where(outside, x <= lower, q) + invalid
+        p = jnp.where(outside, over, p)
+        return p + invalid, jnp.where(outside, under, q) + invalid
 
     @eqx.filter_jit
     def _inverse(self, p: Values, q: Values) -> Values:
@@ -196,7 +217,11 @@ class Distribution(eqx.Module):
     def __repr__(self) -> str:
         def show(value: Any) -> str:
             number = known(value)
-            return str(value if number is None else number.tolist())
+            if number is None:
+                return str(value)
+            if number.size > _MOST_SHOWN:
+                return f"<{' x '.join(map(str, number.shape))} numbers>"
+            return str(number.tolist())
 
         fields = (f.name for f in dataclasses.fields(self))
         arguments = ", ".join(f"{name}={show(getattr(self, name))}" for name in fields)

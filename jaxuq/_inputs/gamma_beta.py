@@ -7,11 +7,10 @@ import numpy as np
 from jax import Array
 from jax.nn import sigmoid
 from jax.scipy.special import gammaln, xlogy
-from jax.typing import ArrayLike
 from jaxtyping import Scalar
 
 from . import incomplete
-from .distribution import Rule, Support, Values, bounded, positive
+from .distribution import Numbers, Rule, Support, Values, bounded, positive
 from .inverted import InvertedDistribution
 
 
@@ -29,7 +28,7 @@ class Gamma(InvertedDistribution):
     shape: Scalar
     scale: Scalar
 
-    def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
+    def __init__(self, shape: Numbers, scale: Numbers) -> None:
         self._set(shape=shape, scale=scale)
 
     @property
@@ -82,7 +81,7 @@ class Beta(InvertedDistribution):
     upper: Scalar
 
     def __init__(
-        self, a: ArrayLike, b: ArrayLike, lower: ArrayLike = 0.0, upper: ArrayLike = 1.0
+        self, a: Numbers, b: Numbers, lower: Numbers = 0.0, upper: Numbers = 1.0
     ) -> None:
         self._set(a=a, b=b, lower=lower, upper=upper)
 

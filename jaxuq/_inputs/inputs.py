@@ -1,17 +1,16 @@
 """Named inputs and their joint distribution."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float, PRNGKeyArray
 
 from .._errors import as_real, known, listing, require
-from .distribution import Distribution
+from .distribution import Distribution, Numbers
 from .transform import Transform
 
 
@@ -41,7 +40,7 @@ class Inputs(eqx.Module):
     def __init__(
         self,
         distributions: Mapping[str, Distribution],
-        correlation: ArrayLike | None = None,
+        correlation: Numbers | None = None,
     ) -> None:
         if not isinstance(distributions, Mapping) or not distributions:
             raise ValueError(
@@ -79,7 +78,23 @@ class Inputs(eqx.Module):
         """The standard deviation of each input."""
         return jnp.asarray([each.std for each in self.distributions])
 
-    def from_normal(self, z: ArrayLike) -> Float[Array, "*batch d"]:
+    @property
+    def discrete(self) -> tuple[str, ...]:
+        """The names of the inputs that take only separate values."""
+        pairs = zip(self.names, self.distributions, strict=True)
+        return tuple(name for name, each in pairs if each.discrete)
+
+    def select(self, names: Iterable[str]) -> "Inputs":
+        """The joint distribution of these inputs alone, in the order given."""
+        names = [names] if isinstance(names, str) else list(names)
+        chosen = {name: self[name] for name in names}
+        require(len(chosen) == len(names), f"names repeats an input: {listing(names)}.")
+        if self.correlation is None:
+            return Inputs(chosen)
+        rows = [self.names.index(name) for name in names]
+        return Inputs(chosen, self.correlation[np.ix_(rows, rows)])
+
+    def from_normal(self, z: Numbers) -> Float[Array, "*batch d"]:
         """Map independent standard normal scores of shape (..., d) to the inputs."""
         z = jnp.asarray(z, dtype=float)
         require(
@@ -116,6 +131,15 @@ def require_inputs(inputs: Any) -> None:
         )
 
 
+def require_continuous(inputs: Inputs, method: str, instead: str) -> None:
+    """Refuse discrete inputs on behalf of `method`, and say what to use `instead`."""
+    if names := inputs.discrete:
+        raise ValueError(
+            f"{method} needs continuous inputs, but {listing(map(repr, names))} "
+            f"{'is' if len(names) == 1 else 'are'} discrete. Use {instead}."
+        )
+
+
 def require_order(names: tuple[str, ...] | None, inputs: Inputs) -> None:
     """Refuse inputs that have these names, but in another order."""
     if names and names != inputs.names and set(names) == set(inputs.names):
@@ -125,7 +149,7 @@ def require_order(names: tuple[str, ...] | None, inputs: Inputs) -> None:
         )
 
 
-def _checked(correlation: ArrayLike, size: int) -> Float[Array, "d d"]:
+def _checked(correlation: Numbers, size: int) -> Float[Array, "d d"]:
     matrix = as_real(correlation, "correlation")
     require(
         matrix.shape == (size, size),

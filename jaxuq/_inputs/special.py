@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
 # Numerator and denominator of z / (1 - 2p) in t = sqrt(16 - log(4p(1 - p))) - 4, fitted
 # for p >= 2^-66 by `examples/benchmarks/fit_quantile.py`. The relative error is 3e-14
@@ -97,3 +98,9 @@ def normal_tails(z: Array) -> tuple[Array, Array]:
     below = z < 0
     tail = 0.5 * lax.erfc(jnp.where(below, -z, z) * math.sqrt(0.5))
     return jnp.where(below, tail, 1 - tail), jnp.where(below, 1 - tail, tail)
+
+
+def score_of_tails(p: Array, q: Array) -> Array:
+    """The inverse of `normal_tails`."""
+    z = ndtri(jnp.where(p < q, p, q))
+    return jnp.where(p < q, z, -z)

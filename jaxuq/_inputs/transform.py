@@ -46,7 +46,7 @@ class Transform(eqx.Module):
                 blocks += members
                 counts += [1] * len(members)
                 continue
-            if _built_in(members[0]):
+            if members[0]._elementwise:
                 blocks.append(jax.tree.map(lambda *x: _stack(*x)[:, None], *members))
             else:
                 blocks.append(_Mapped(jax.tree.map(_stack_arrays, *members)))
@@ -99,7 +99,7 @@ class Transform(eqx.Module):
 
 
 class _Mapped(eqx.Module):
-    """A user's distributions of one kind, each of which sees only its own parameters."""
+    """Distributions of one kind, each of which must see only its own parameters."""
 
     members: Distribution  # With a leading axis on every array.
 
@@ -119,14 +119,9 @@ class _Mapped(eqx.Module):
         return eqx.filter_vmap(row)(self.members, z)
 
 
-def _built_in(distribution: Distribution) -> bool:
-    """Whether it is one of ours, whose formulas take a column for each parameter."""
-    return type(distribution).__module__.startswith("jaxuq.")
-
-
 def _kind(distribution: Distribution) -> Any:
     """What two distributions must share for their parameters to be stacked."""
-    if _built_in(distribution):
+    if distribution._elementwise:
         return type(distribution)
     leaves, structure = jax.tree.flatten(distribution)
     return structure, [("array", x.shape) if eqx.is_array(x) else x for x in leaves]

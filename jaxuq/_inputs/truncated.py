@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfcx
-from jax.typing import ArrayLike
 from jaxtyping import Scalar
 
-from .distribution import Rule, Support, Values, finite, ordered, positive
+from .distribution import Numbers, Rule, Support, Values, finite, ordered, positive
 from .inverted import InvertedDistribution
 
 
@@ -52,7 +51,7 @@ class TruncatedNormal(InvertedDistribution):
     upper: Scalar
 
     def __init__(
-        self, loc: ArrayLike, scale: ArrayLike, lower: ArrayLike, upper: ArrayLike
+        self, loc: Numbers, scale: Numbers, lower: Numbers, upper: Numbers
     ) -> None:
         self._set(loc=loc, scale=scale, lower=lower, upper=upper)
 

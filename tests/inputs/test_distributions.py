@@ -25,6 +25,8 @@ PAIRS = [
     (uq.TruncatedNormal(1, 2, -1, 6), stats.truncnorm(-1, 2.5, 1, 2)),
     (uq.Gamma(2, 3), stats.gamma(2, scale=3)),
     (uq.Beta(2, 5, 0, 3), stats.beta(2, 5, 0, 3)),
+    (uq.StudentT(4.5, 1, 2), stats.t(4.5, 1, 2)),
+    (uq.LogUniform(0.1, 30), stats.loguniform(0.1, 30)),
 ]
 HARD = [
     (uq.Normal(0, 1e-200), stats.norm(0, 1e-200)),
@@ -41,9 +43,15 @@ HARD = [
     (uq.Beta(0.5, 2), stats.beta(0.5, 2)),
     (uq.Beta(800, 1200), stats.beta(800, 1200)),
     (uq.Beta(1.5, 2e4), stats.beta(1.5, 2e4)),
+    (uq.Weibull(1.7, 3, loc=-2), stats.weibull_min(1.7, -2, 3)),
+    (uq.StudentT(0.7, 1), stats.t(0.7, 1)),
+    (uq.StudentT(1.5, 1), stats.t(1.5, 1)),
+    (uq.StudentT(2e4, 9), stats.t(2e4, 9)),
+    (uq.LogUniform(2, 3), stats.loguniform(2, 3)),
+    (uq.LogUniform(1e-30, 1e30), stats.loguniform(1e-30, 1e30)),
 ]
 P = np.array([1e-6, 1e-3, 0.1, 0.3, 0.5, 0.8, 0.999, 1 - 1e-6])
-TEN = [ours for ours, _ in PAIRS]
+COMMON = [ours for ours, _ in PAIRS]
 
 
 @pytest.mark.parametrize(
@@ -56,7 +64,8 @@ def test_agrees_with_scipy(ours, truth):
     assert_allclose(ours.cdf(x), truth.cdf(x), rtol=1e-7)
     assert_allclose(ours.sf(x), truth.sf(x), rtol=1e-7)
     assert_allclose(ours.pdf(x), truth.pdf(x), rtol=1e-8)
-    assert_allclose(ours.mean, truth.mean(), rtol=1e-10)
+    if truth.mean() < np.inf:
+        assert_allclose(ours.mean, truth.mean(), rtol=1e-10)
     if truth.std() > 0:
         assert_allclose(ours.std, truth.std(), rtol=1e-8)
     edges = np.resize([-np.inf, np.inf, np.nan, *truth.support()], 8)
@@ -65,7 +74,7 @@ def test_agrees_with_scipy(ours, truth):
     assert_allclose(ours.ppf(np.resize([0.0, 1.0], 8))[:2], truth.support())
 
 
-@pytest.mark.parametrize(("ours", "truth"), PAIRS, ids=[repr(d) for d in TEN])
+@pytest.mark.parametrize(("ours", "truth"), PAIRS, ids=[repr(d) for d in COMMON])
 def test_far_tails(ours, truth):
     tails = np.logspace(-120, -15, 8)
     if truth.support()[0] in (0, -np.inf):
@@ -127,6 +136,7 @@ def test_truncation_far_out_or_narrow(parameters):
 
 
 def test_tiny_relative_spread():
+    assert_allclose(uq.LogUniform(1, 1 + 2.0**-30).std, 2.0**-30 / 12**0.5, rtol=1e-8)
     assert_allclose(
         uq.LogNormal(1, 1e-12).cdf(1 + 2.0**-40), special.ndtr(2.0**-40 / 1e-12)
     )
@@ -136,7 +146,7 @@ def test_tiny_relative_spread():
 @pytest.mark.parametrize(
     "ours",
     [
-        *TEN,
+        *COMMON,
         pytest.param(uq.TruncatedNormal(0, 1, 0, np.inf), marks=pytest.mark.slow),
         pytest.param(uq.TruncatedNormal(0, 1, 30, 31), marks=pytest.mark.slow),
     ],
@@ -172,7 +182,8 @@ def test_tuned_sampling_map_matches_scipy(ours, truth):
     z = np.linspace(-5, 5, 1001)
     exact = np.where(z < 0, truth.ppf(special.ndtr(z)), truth.isf(special.ndtr(-z)))
     mapped = eqx.filter_jit(lambda d, z: d.sampling_map()(z))(ours, z)
-    assert_allclose(mapped, exact, rtol=1e-7, atol=1e-12 * truth.std())
+    spread = np.fmin(truth.std(), np.ptp(exact[[300, 700]]))
+    assert_allclose(mapped, exact, rtol=1e-7, atol=1e-12 * spread)
 
 
 @given(st.floats(-2, 5), st.floats(-2, 5), st.floats(-30, -0.4))
@@ -206,6 +217,16 @@ def test_gamma_and_beta_quantiles_for_any_shape(log_a, log_b, log_p):
         (lambda: uq.Triangular(0, 3, 2), "mode must lie between"),
         (lambda: uq.Gamma(1e9, 1), "between 0.001 and 1e6"),
         (lambda: uq.Beta(1, 1, 1, 0), "lower must be less"),
+        (lambda: uq.StudentT(0), "df must lie between"),
+        (lambda: uq.LogUniform(0, 1), "lower must be positive"),
+        (lambda: uq.Weibull(1, 1, np.inf), "loc must be finite"),
+        (lambda: uq.Discrete([1, 2], [0.5, 0.6]), "sum to 1"),
+        (lambda: uq.Discrete([1, 2], [1.5, -0.5]), "not be negative"),
+        (lambda: uq.Discrete([1, 2], [1.0]), "each of the 2 values"),
+        (lambda: uq.Discrete([1, 2], [1, 0]), "only one value"),
+        (lambda: uq.Empirical([[1, 2], [3, 4]]), "flat list"),
+        (lambda: uq.Empirical([1, np.nan]), "NaN"),
+        (lambda: uq.Empirical([3, 3, 3]), "only one value"),
         (lambda: uq.Normal(0, 1).ppf(1.5), "between 0 and 1"),
         (lambda: jax.grad(lambda s: uq.Normal(0, s).cdf(1.0))(-1.0), "std must be"),
     ],

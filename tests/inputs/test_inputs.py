@@ -63,3 +63,15 @@ def test_bad_correlation(matrix, words):
 def test_bad_mapping(bad):
     with pytest.raises(ValueError, match=r"(?i)input"):
         uq.Inputs(bad)
+
+
+def test_selection_keeps_the_correlation_of_those_chosen():
+    inputs = uq.Inputs(THREE, [[1, 0.8, -0.3], [0.8, 1, 0], [-0.3, 0, 1]])
+    pair = inputs.select(["m", "z"])
+    assert pair.names == ("m", "z")
+    assert_allclose(pair.mean, [2, 1])
+    assert_allclose(pair.correlation, [[1, -0.3], [-0.3, 1]])
+    with pytest.raises(ValueError, match="repeats"):
+        inputs.select(["m", "m"])
+    with pytest.raises(KeyError, match="No input 'q'"):
+        inputs.select(["q"])

@@ -1,0 +1,19 @@
+"""Refusing a derivative that autodiff would get wrong."""
+
+from typing import Any
+
+import jax
+
+
+def undifferentiable(values: Any, message: str) -> Any:
+    """The same values, which raise with this message if they are differentiated."""
+
+    @jax.custom_jvp
+    def identity(values: Any) -> Any:
+        return values
+
+    @identity.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise ValueError(message)
+
+    return identity(values)
