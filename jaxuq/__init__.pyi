@@ -97,4 +97,5 @@ __version__: str
 from ._assess.assess_output import OutputAssessment as OutputAssessment
 from ._assess.assess_output import assess_output as assess_output
 from ._assess.statistics import Statistic as Statistic
+from ._inputs.log_uniform import LogUniform as LogUniform
 from ._inputs.student import StudentT as StudentT
