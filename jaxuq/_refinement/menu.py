@@ -79,7 +79,9 @@ class Menu(NamedTuple):
             dict(zip(names, each, strict=True)) if names else each[0], cost
         )
         # A bad cost is found before any run is made.
-        menu._costs(_star(np.array([own[0] for own in levels]), each)[::-1], bool(names))
+        menu._costs(
+            _star(np.array([own[0] for own in levels]), each)[::-1], bool(names)
+        )
         return menu
 
     def require_suits(self, runs: Runs) -> None:

@@ -171,7 +171,7 @@ def size_levels(mesh_sizes: MeshSizes) -> SizeLevels:
     return SizeLevels(names, tuple(levels))
 
 
-def as_orders(order: Any, name: str = "order") -> tuple[float, ...]:
+def as_powers(order: Any, name: str = "order") -> tuple[float, ...]:
     """One positive power, or one for each size, as a tuple."""
     powers = as_real(order, name)
     if powers.ndim != 1:

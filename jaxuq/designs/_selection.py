@@ -12,7 +12,7 @@ from .._errors import as_count, require
 from .._inputs.inputs import Inputs, require_inputs
 from .._numerics.monomials import count_monomials, monomial_values
 from ._classical import box_behnken_levels
-from ._design import Design, MeshSizes, as_orders, decode, refuse_rows
+from ._design import Design, MeshSizes, as_powers, decode, refuse_rows
 from ._meshes import mesh_star, on_meshes
 
 MOST_CANDIDATES = 10_000
@@ -144,7 +144,7 @@ def _select(
     spread: float,
 ) -> Design:
     require_inputs(inputs)
-    degree, orders = as_count(degree, "degree"), as_orders(order)
+    degree, orders = as_count(degree, "degree"), as_powers(order)
     require(
         count_monomials(len(inputs), degree) <= _MOST_TERMS,
         f"Degree {degree} in {len(inputs)} inputs is over the limit of {_MOST_TERMS} "

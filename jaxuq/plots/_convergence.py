@@ -10,7 +10,7 @@ from .._assess.result import Assessment
 from .._convergence.extrapolate import Extrapolation, extrapolate
 from .._convergence.series import Convergence
 from .._errors import as_count, listing, require
-from .._runs.meshes import has_meshes
+from .._runs.meshes import refined_sizes
 from .._runs.sizes import size_labels
 from .._surrogates.process.surface import ProcessSurface
 from .._surrogates.surrogate import Surrogate
@@ -27,6 +27,7 @@ class _Picture(NamedTuple):
     curve: np.ndarray
     band: Any
     size: str = "h"
+    refined: bool = True
 
 
 def _of_series(result: Convergence) -> _Picture:
@@ -69,11 +70,11 @@ def _of_surface(
             runs.y,
         )
     )
-    band = None
-    if isinstance(surface, ProcessSurface) and has_meshes(runs):
+    band, refined = None, size in refined_sizes(runs)
+    if isinstance(surface, ProcessSurface) and refined:
         half = _Z_95 * one_output(surface.std(point, along), runs.y.shape[1:], output)
         band = curve - half, curve + half
-    return _Picture(h, here + y - there, grid, curve, band, labels[size])
+    return _Picture(h, here + y - there, grid, curve, band, labels[size], refined)
 
 
 def convergence(
@@ -88,12 +89,16 @@ def convergence(
     It takes a result of `extrapolate`, `gci` or `least_squares_gci`; a surrogate, shown
     at the middle of its box; or an assessment, shown at its failure point. Each run of
     those two is drawn at the surface's value there, plus its own residual. Of several
-    sizes it shows the one that `size` names or numbers, with the others at zero.
+    sizes it shows the one that `size` names or numbers, with the others at zero. For one
+    requirement of several, pass it from the assessment's `.requirements`.
     """
     if isinstance(result, Convergence):
         picture = _of_series(result)
     elif isinstance(result, Assessment):
-        picture = _of_surface(result.surrogate, result.failure_point, output, size)
+        names = result.inputs.names
+        seen = [names.index(name) for name in result.surrogate.input_names or names]
+        point = np.asarray(result.failure_point)[seen]
+        picture = _of_surface(result.surrogate, point, output, size)
     else:
         picture = _of_surface(result, (result.lower + result.upper) / 2, output, size)
     ax = axes(ax, "mesh size h" if picture.size == "h" else picture.size, "output")
@@ -104,7 +109,7 @@ def convergence(
             picture.grid, *picture.band, color=colour, alpha=0.25, lw=0, label="band"
         )
     ax.plot(picture.h, picture.y, "o", color=colour, label="runs")
-    if np.isfinite(limit := picture.curve[0]):
+    if picture.refined and np.isfinite(limit := picture.curve[0]):
         ax.plot(
             0,
             limit,

@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from .._assess.result import Assessment, Curve
 from .._errors import require
 from .._reliability.estimate import Estimate
-from .._runs.meshes import has_meshes
+from .._runs.meshes import refined_sizes, size_count
 from .._sampling.propagate import Propagation
-from ._axes import axes, name_line, one_output
+from ._axes import axes, name_line, one_output, plain
 
 
 def density(
@@ -39,7 +39,9 @@ def histogram(
     return ax
 
 
-def _curve(result: Estimate | Assessment) -> Curve:
+def _curve(result: Estimate | Assessment | Curve) -> Curve:
+    if isinstance(result, Curve):
+        return result
     if isinstance(result, Assessment):
         return result.curve()
     limits = [t for t in (result.below, result.above) if t is not None and t.size > 1]
@@ -52,9 +54,16 @@ def _curve(result: Estimate | Assessment) -> Curve:
 
 
 def failure_curve(
-    result: Estimate | Assessment, *, ax: Axes | None = None, label: str | None = None
+    result: Estimate | Assessment | Curve,
+    *,
+    ax: Axes | None = None,
+    label: str | None = None,
 ) -> Axes:
-    """The failure probability against the threshold, with its interval as a band."""
+    """The failure probability against the threshold, with its interval as a band.
+
+    For an assessment of several requirements, pass one of its `.requirements`. To choose the
+    thresholds, pass its `.curve(thresholds)`.
+    """
     curve = _curve(result)
     order = np.argsort(curve.thresholds)
     threshold, value, lower, upper = (
@@ -77,9 +86,10 @@ def budget(result: Assessment, *, ax: Axes | None = None) -> Axes:
     ax = axes(ax, "share of the interval's squared width, %", "")
     shares = 100 * np.array(list(result.budget.values()))
     labels = [f"{share:.0f}%" for share in shares]
-    if not has_meshes(result.surrogate.runs):
-        labels[0] = "not covered"
-    ax.bar_label(ax.barh(list(result.budget), shares), labels, padding=3)
-    ax.set(xlim=(0, 112), ylim=(2.6, -0.6))
+    runs = result.surrogate.runs
+    for size in set(range(size_count(runs))) - set(refined_sizes(runs)):
+        labels[size] = "not covered"
+    ax.bar_label(ax.barh([*map(plain, result.budget)], shares), labels, padding=3)
+    ax.set(xlim=(0, 112), ylim=(len(shares) - 0.4, -0.6))
     ax.grid(visible=False, axis="y")
     return ax

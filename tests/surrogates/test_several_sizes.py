@@ -170,3 +170,32 @@ def test_plots_show_one_size_or_every_mesh(surface, runs):
     lines = uq.plots.design(runs, ax=Figure().subplots()).lines
     counts = {line.get_label(): len(line.get_xdata()) for line in lines}
     assert len(counts) == 6 and counts["dx = 0.2, dt = 0.02"] == 12
+
+
+def test_frozen_process_of_two_sizes(root):
+    process = uq.load(root / "tests/frozen/surrogate-v3-gaussian-process.json")
+    h = np.array([[0.0, 0.0], [0.15, 0.015]])
+    assert process.runs.size_names == ("dx", "dt")
+    assert_allclose(process(POINT, h), [1.998878763, 1.956470544], rtol=1e-7)
+    assert np.all(abs(process(POINT, h) - exact(POINT, h)) < 3 * process.std(POINT, h))
+
+
+@pytest.mark.slow
+def test_plots_of_an_assessment_with_a_fixed_size_and_a_random_limit(runs, key):
+    inputs = uq.Inputs(
+        {"limit": uq.Normal(2.4, 0.1), "a": uq.Normal(1, 0.1), "b": uq.Normal(2, 0.1)}
+    )
+    runs = runs.select(runs.h[:, 1] == 0.02)
+    answer = uq.assess(
+        runs, inputs, limit_state=lambda x, y: x[0] - y, order=(2, 1), key=key
+    )
+    ax = uq.plots.budget(answer, ax=Figure().subplots())
+    assert [text.get_text() == "not covered" for text in ax.texts] == [0, 1, 0, 0]
+    assert ax.get_ylim()[0] > 3.4
+    curve = uq.plots.convergence(answer, ax=Figure().subplots()).lines[0].get_ydata()
+    assert_allclose(curve[0], answer.failure_point[0], rtol=0.01)
+    fixed = uq.plots.convergence(answer, ax=Figure().subplots(), size="dt")
+    assert "dt = 0" not in str([line.get_label() for line in fixed.lines])
+    chosen = uq.assess(runs, INPUTS, above=2.4, order=(2, 1), key=key).curve([2.3, 2.2])
+    line = uq.plots.failure_curve(chosen, ax=Figure().subplots()).lines[0]
+    assert_allclose(line.get_data(), [[2.2, 2.3], chosen.value[::-1]])

@@ -15,6 +15,7 @@ from ..._convergence.series import observed_order
 from ..._display import show_fields
 from ..._errors import as_count, is_traced, require, require_float64, warn
 from ..._runs.evaluate import Solver, evaluate
+from ..._runs.ladders import with_size
 from ..._runs.meshes import meshes
 from ..._runs.runs import Runs, require_usable
 from ..._runs.sizes import along, require_separable, size_labels
@@ -96,7 +97,7 @@ def _on_line(
     solver: Solver, mesh: Float[np.ndarray, " sizes"], size: int, x: Any, level: float
 ) -> Any:
     """Run the solver on a mesh, with one of its sizes replaced."""
-    return solver(x, np.where(np.arange(len(mesh)) == size, level, mesh))
+    return solver(x, with_size(mesh, size, level))
 
 
 def _observe(

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from ..._errors import as_count, require
-from ...designs._design import as_orders
+from ...designs._design import as_powers
 from .basis import Basis, Block
 from .surface import SurfaceMethod
 
@@ -70,8 +70,8 @@ class Richardson(SurfaceMethod):
         prune: bool = False,
         significance: float = 0.05,
     ) -> None:
-        orders = as_orders(order)
-        steps = orders if step is None else as_orders(step, "step")
+        orders = as_powers(order)
+        steps = orders if step is None else as_powers(step, "step")
         require(
             len(steps) in (1, len(orders)),
             f"step must be one number, or one for each order; got {step!r}.",

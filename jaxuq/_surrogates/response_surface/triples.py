@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._numerics.monomials import monomial_values
+from ..._runs.ladders import with_size
 from ..._runs.meshes import meshes
 from ..._runs.sizes import along
 
@@ -68,7 +69,7 @@ def central_triple(
     levels, mesh = meshes(h[line, size])
     if len(levels) < 3:
         return None
-    three = np.where(np.arange(h.shape[1]) == size, levels[:3, None], h[line][0])
+    three = with_size(h[line][0], size, levels[:3])
     coded, weights = coded[line], np.zeros((3, len(h)))
     complete = [rows for rows in shared_points(coded, mesh) if all(rows)]
     if complete:
