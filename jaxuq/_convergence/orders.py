@@ -1,10 +1,9 @@
 """Stated orders of convergence, one for each discretisation size."""
 
-from collections.abc import Mapping, Sequence
-
-import numpy as np
+from collections.abc import Sequence
 
 from .._errors import require
+from ..designs._design import per_size
 from .extrapolate import as_order
 
 # As users give them, and as they are kept. None stands for an order that is not known.
@@ -14,13 +13,7 @@ Orders = float | tuple[float | None, ...] | None
 
 def as_orders(order: OrdersLike) -> Orders:
     """One checked order, or a tuple of them."""
-    require(
-        not isinstance(order, Mapping),
-        "Give order as a tuple, in the order of the mesh sizes, such as (2, 1).",
-    )
-    if np.ndim(order) == 0:  # type: ignore[arg-type]
-        return as_order(order)  # type: ignore[arg-type]
-    return tuple(map(as_order, order))  # type: ignore[arg-type]
+    return per_size(order, "order", as_order)
 
 
 def order_of_each(order: Orders, sizes: int) -> tuple[float | None, ...]:

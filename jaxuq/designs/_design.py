@@ -1,6 +1,7 @@
 """`Design`, and the rules that every design follows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -171,13 +172,20 @@ def size_levels(mesh_sizes: MeshSizes) -> SizeLevels:
     return SizeLevels(names, tuple(levels))
 
 
-def as_powers(order: Any, name: str = "order") -> tuple[float, ...]:
-    """One positive power, or one for each size, as a tuple."""
-    powers = as_real(order, name)
-    if powers.ndim != 1:
-        return (as_positive(order, name),)
-    _require_size_count(len(powers), name)
-    return tuple(as_positive(each, f"Each {name}") for each in powers.tolist())
+def per_size(value: Any, name: str, check: Callable[[Any], Any] | None = None) -> Any:
+    """A setting as one number, or as a tuple with one for each size.
+
+    Each passes through `check`, which by default requires a positive number.
+    """
+    check = check or partial(as_positive, name=name)
+    require(
+        not isinstance(value, Mapping),
+        f"Give {name} as a tuple, in the order of the mesh sizes, such as (2, 1).",
+    )
+    if not isinstance(value, list | tuple) and np.ndim(value) == 0:
+        return check(value)
+    _require_size_count(len(value), name)
+    return tuple(map(check, value))
 
 
 def coarse_to_fine(mesh_sizes: Any, name: str = "mesh_sizes") -> np.ndarray:

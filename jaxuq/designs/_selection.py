@@ -12,7 +12,7 @@ from .._errors import as_count, require
 from .._inputs.inputs import Inputs, require_inputs
 from .._numerics.monomials import count_monomials, monomial_values
 from ._classical import box_behnken_levels
-from ._design import Design, MeshSizes, as_powers, decode, refuse_rows
+from ._design import Design, MeshSizes, decode, per_size, refuse_rows
 from ._meshes import mesh_star, on_meshes
 
 MOST_CANDIDATES = 10_000
@@ -144,7 +144,7 @@ def _select(
     spread: float,
 ) -> Design:
     require_inputs(inputs)
-    degree, orders = as_count(degree, "degree"), as_powers(order)
+    degree, orders = as_count(degree, "degree"), per_size(order, "order")
     require(
         count_monomials(len(inputs), degree) <= _MOST_TERMS,
         f"Degree {degree} in {len(inputs)} inputs is over the limit of {_MOST_TERMS} "
@@ -161,10 +161,10 @@ def _select(
     if h is not None:
         sizes = h.reshape(len(h), -1)
         require(
-            len(orders) in (1, sizes.shape[1]),
+            np.size(orders) in (1, sizes.shape[1]),
             f"order must be one number, or one for each size; got {order!r}.",
         )
-        for power in ((sizes / sizes.max(axis=0)) ** orders).T:
+        for power in ((sizes / sizes.max(axis=0)) ** np.array(orders)).T:
             for k in range(1, len(set(power))):
                 columns.append(
                     monomial_values(coded, int(k == 1)) * power[:, None] ** k

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from ..._errors import as_count, require
-from ...designs._design import as_powers
+from ...designs._design import per_size
 from .basis import Basis, Block
 from .surface import SurfaceMethod
 
@@ -70,13 +70,16 @@ class Richardson(SurfaceMethod):
         prune: bool = False,
         significance: float = 0.05,
     ) -> None:
-        orders = as_powers(order)
-        steps = orders if step is None else as_powers(step, "step")
+        orders = per_size(order, "order")
+        steps = orders if step is None else per_size(step, "step")
         require(
-            len(steps) in (1, len(orders)),
+            np.size(steps) in (1, np.size(orders)),
             f"step must be one number, or one for each order; got {step!r}.",
         )
-        self.order, self.step = (p if len(p) > 1 else p[0] for p in (orders, steps))
+        # One power is kept as a number, which the first version of the file can hold.
+        self.order, self.step = (
+            p if np.size(p) > 1 else np.asarray(p).item() for p in (orders, steps)
+        )
         self.terms = as_count(terms, "terms", 1, MOST_MESH_TERMS)
         self.degree = as_count(degree, "degree", 0, 30)
         self.coupling = couplings(coupling, self.terms)
