@@ -10,7 +10,8 @@ from pathlib import Path
 from timing import against, parser, race, start
 
 from jaxuq._study.folder import ResultsFolder
-from jaxuq._study.study import load_study
+from jaxuq._study.load import load_study
+from jaxuq._study.plan import first_design
 from jaxuq._study.study_runner import open_study_runner
 
 DEMO = Path(__file__).parents[1] / "bar" / "study.toml"
@@ -68,7 +69,7 @@ def overhead(scratch: Path, counts: tuple[int, int], repeats: int) -> None:
         path = scratch / f"echo-{count}.toml"
         path.write_text(ECHO.replace("RUNS", str(count)))
         study = load_study(path)
-        design = study.design()
+        design = first_design(study)
 
         def solve() -> None:
             # Equal totals, since a shorter timing is likelier to catch a quiet moment.

@@ -11,14 +11,9 @@ from .._convergence.extrapolate import Extrapolation, extrapolate
 from .._convergence.gci import GridConvergence, caution, gci, least_squares_gci
 from .._errors import listing, require, warn
 from .._runs.meshes import SAME_MESH
-from .._study.run_table import (
-    named_as_counts,
-    numbers,
-    read_numbers,
-    where_hint,
-    zone_rows,
-)
-from .._study.study import blaming
+from .._study.columns import mesh_numbers, numbers, read_numbers, where_hint, zone_rows
+from .._study.counts import converges, converges_as_counts, named_as_counts
+from .._study.messages import blaming
 from .._tables import Table
 from .._tables.notation import as_count
 from .._tables.read import Counts
@@ -148,18 +143,8 @@ def read_series(
             f"{place} holds {str(first)!r}. Are these counts of cells? Then give --cells "
             "and --dim in place of --size.",
         )
-        size, lines = numbers(table, measure, rows), table.rows[rows]
-        require(
-            size > 0, f"row {listing(lines[size <= 0])}, {place}: it must be positive."
-        )
-        if dim is not None:
-            # This catches 18.000 written for 18000, and sizes given as --cells.
-            broken = np.abs(size - np.round(size)) > 1e-6 * size
-            require(
-                ~broken,
-                f"row {listing(lines[broken])}, {place}: a number of cells must be whole. "
-                "Use --size for mesh sizes, or --decimal if the point marks thousands.",
-            )
+        size = mesh_numbers(table, measure, rows, counted=dim is not None)
+        lines = table.rows[rows]
         rising = np.argsort(size)
         same = np.flatnonzero(np.diff(size[rising]) <= SAME_MESH * size[rising][1:])
         for k in same[:1]:
@@ -179,14 +164,6 @@ def read_series(
     return Meshes(table.header(output), h, y, left_out)
 
 
-def _converges(h: Float[np.ndarray, " n"], y: Float[np.ndarray, " n"]) -> bool:
-    """Whether the first three meshes, finest first, converge with a positive order."""
-    if len(h) < 3:
-        return False
-    fine, coarse = np.diff(y[:3]) / np.diff(np.log(h[:3]))
-    return bool(fine * coarse >= 0 and abs(fine) < abs(coarse))
-
-
 def _ask_if_counts(
     path: Path,
     table: Table,
@@ -202,16 +179,15 @@ def _ask_if_counts(
     named = named_as_counts(table, measure)
     if np.any(size % 1) or (table.unit(measure) not in (None, "-") and not named):
         return
-    as_sizes, as_counts = _converges(size, y), _converges(1 / size[::-1], y[::-1])
     question = (
         f"{path}: are the values in column {table.header(measure)!r} counts of cells? "
         f"As sizes, they make {size[0]:.15g} the finest mesh. For counts, give --cells in "
         "place of --size, with --dim 1 if they are along one side, or --dim 2 or 3 for "
         "totals."
     )
-    if named and not as_sizes and len(size) > 2:
+    if named and not converges(size, y) and len(size) > 2:
         raise ValueError(f"{question} If they are sizes, name the column h.")
-    if named or (as_counts and not as_sizes):
+    if named or converges_as_counts(size, y):
         warn(question)
 
 

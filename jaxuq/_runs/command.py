@@ -5,20 +5,20 @@ import itertools
 import math
 import re
 import shutil
-import sys
 import time
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 from .._tables.spelling import decode, number
 from .fingerprint import digest
-from .placeholders import fill
-from .process import STDERR, STDOUT, run_program
+from .logs import START, STDERR, STDOUT, error_line, last_line, mark
+from .placeholders import Placeholders, fill
+from .process import run_program
 from .store import Record, point_key
 
 MOST_OUTPUT_BYTES = 2**28
-# Written once the program has succeeded. It holds the seconds that it took.
+# Written once every step has succeeded. It holds the seconds that they took.
 _FINISHED = ".jaxuq-finished"
 
 
@@ -42,36 +42,28 @@ def stamp(path: Path) -> Stamp:
     return Stamp(status.st_size, status.st_mtime_ns)
 
 
-def placeholder_values(
-    names: Sequence[str], x: Sequence[float], h: float | None
-) -> dict[str, Any]:
-    """What each placeholder stands for in one run."""
-    mesh = {} if h is None else {"h": h}
-    return {"python": sys.executable, **mesh} | dict(
-        zip(names, map(float, x), strict=True)
-    )
-
-
 @dataclasses.dataclass(frozen=True)
 class CommandSolver:
-    """Runs a command without a shell, in a fresh folder for each attempt.
+    """Runs commands in turn, without a shell, in a fresh folder for each attempt.
 
     Attributes:
-        names: The inputs, in the order of x.
+        steps: Each is a program and its arguments.
         files: For each path in the run's folder, its source and that file's `stamp`.
         templates: For each path in the run's folder, the text to fill in.
         recipe: A digest of all that decides what the program writes.
         folder: Where the runs' folders go.
+        failed_values: An earlier attempt that gave one of these is made again.
     """
 
-    command: Sequence[str]
-    names: Sequence[str]
+    steps: Sequence[Sequence[str]]
+    placeholders: Placeholders
     files: Mapping[str, tuple[Path, Stamp]]
     templates: Mapping[str, str]
     outputs: Mapping[str, Output]
     timeout: float | None
     recipe: str
     folder: Path
+    failed_values: Sequence[float] = ()
 
     @property
     def parts(self) -> dict[str, str]:
@@ -79,7 +71,7 @@ class CommandSolver:
         outputs = [(name, *output) for name, output in self.outputs.items()]
         return {"recipe": self.recipe, "outputs": digest(outputs)}
 
-    def __call__(self, x: Sequence[float], h: float | None = None) -> Record:
+    def __call__(self, x: Sequence[float], h: Any = None) -> Record:
         """Make one run, unless an earlier attempt left outputs that can be read.
 
         That happens after a pattern is corrected, or when a worker outlives the study.
@@ -92,18 +84,45 @@ class CommandSolver:
                 folder.mkdir()
                 break
             except FileExistsError:
-                if (earlier := self._read(folder)).failure is None:
+                earlier = self._read(folder)
+                if not earlier.failure and set(self.failed_values).isdisjoint(
+                    earlier.y
+                ):
                     return earlier
-        values = placeholder_values(self.names, x, h)
+        values = self.placeholders.values(x, h)
         start = time.perf_counter()
-        failure = self._prepare(folder, values) or run_program(
-            [fill(word, values) for word in self.command], folder, self.timeout
-        )
+        failure = self._prepare(folder, values) or self._run(folder, values)
         seconds = time.perf_counter() - start
         if failure:
-            return Record(None, failure + _last_words(folder), str(folder), seconds)
+            return Record(None, failure, str(folder), seconds)
         (folder / _FINISHED).write_text(f"{seconds}\n")
         return self._read(folder)
+
+    def _run(self, folder: Path, values: Mapping[str, Any]) -> str | None:
+        """Run the steps until one fails, and return why it did."""
+        began, marks = time.monotonic(), [START]
+        for index, step in enumerate(self.steps):
+            command = [fill(word, values) for word in step]
+            cause = run_program(command, folder, self.timeout, time.monotonic() - began)
+            marks.append(mark(folder))
+            if cause is None:
+                continue
+            *earlier, own = itertools.pairwise(marks)
+            said = error_line(folder, *own) or last_line(folder, *own, STDERR, STDOUT)
+            cause += _quoted(said)
+            # Some solvers, CalculiX among them, report an error and still exit with 0.
+            for other, part in enumerate(earlier):
+                if said := error_line(folder, *part):
+                    cause += f", after {self._title(other)} said {said!r}"
+                    break
+            return f"{self._title(index)}: {cause}" if len(self.steps) > 1 else cause
+        return None
+
+    def _title(self, index: int) -> str:
+        """Such as "step 2 (ccx)". Python's step is known by its script."""
+        program, *rest = self.steps[index]
+        name = rest[0] if program == "{python}" and rest else program
+        return f"step {index + 1} ({PurePath(name).name})"
 
     def _prepare(self, folder: Path, values: Mapping[str, Any]) -> str | None:
         for name in (*self.files, *self.templates):
@@ -123,7 +142,9 @@ class CommandSolver:
             seconds = float((folder / _FINISHED).read_text())
             y = [_value(folder, name, output) for name, output in self.outputs.items()]
         except (OSError, ValueError) as error:
-            return Record(None, f"{error}{_last_words(folder)}", str(folder), seconds)
+            whole = folder, START, mark(folder)
+            said = error_line(*whole) or last_line(*whole, STDERR)
+            return Record(None, f"{error}{_quoted(said)}", str(folder), seconds)
         return Record(y, None, str(folder), seconds)
 
 
@@ -148,12 +169,5 @@ def _value(folder: Path, name: str, output: Output) -> float:
     return value
 
 
-def _last_words(folder: Path) -> str:
-    """The last line of the program's standard error, for a message."""
-    try:
-        with (folder / STDERR).open("rb") as file:
-            file.seek(max(0, file.seek(0, 2) - 400))
-            lines = file.read().decode(errors="replace").strip().splitlines()
-    except OSError:
-        return ""
-    return f" ({lines[-1].strip()[:200]!r})" if lines else ""
+def _quoted(line: str | None) -> str:
+    return f" ({line!r})" if line else ""

@@ -20,6 +20,7 @@ import numpy as np
 
 from .._tables.spelling import nearest
 from .fingerprint import digest, file_digest, is_installed
+from .measure import Measure
 from .store import Record, point_key
 
 # The file of each of the user's modules that the last function imported.
@@ -88,7 +89,7 @@ def source_digests() -> list[str]:
 
 @dataclasses.dataclass(frozen=True)
 class FunctionSolver:
-    """Calls `function(x, h)`, and keeps the traceback of a run that raises in `folder`."""
+    """Calls `function(x, h, **constants)`. The traceback of a run that raises is in `folder`."""
 
     home: Path
     reference: str
@@ -96,6 +97,8 @@ class FunctionSolver:
     sources: Sequence[str]
     recipe: str
     folder: Path
+    measures: Sequence[Measure]
+    constants: Mapping[str, float | str]
 
     @property
     def parts(self) -> dict[str, str]:
@@ -107,7 +110,7 @@ class FunctionSolver:
         try:
             function = self._function()
             start = time.perf_counter()
-            y = self._values(function(np.array(x), *([] if h is None else [h])))
+            y = self._values(function(np.array(x), *self._mesh(h), **self.constants))
         except (Exception, SystemExit) as error:
             self.folder.mkdir(parents=True, exist_ok=True)
             log = self.folder / f"{digest((self.recipe, point_key(x, h)))[:16]}.log"
@@ -116,6 +119,14 @@ class FunctionSolver:
             failure = f"{type(error).__name__}: {error}".splitlines()[0][:300]
             return Record(None, failure, str(log), time.perf_counter() - start)
         return Record(y, None, None, time.perf_counter() - start)
+
+    def _mesh(self, listed: Any) -> list[Any]:
+        """The arguments after x: none, the size h, or an array of several sizes."""
+        if listed is None:
+            return []
+        pairs = zip(self.measures, np.ravel(listed).tolist(), strict=True)
+        sizes = [measure.size(number) for measure, number in pairs]
+        return [np.array(sizes)] if len(sizes) > 1 else sizes
 
     def _function(self) -> Callable[..., Any]:
         with _loading:

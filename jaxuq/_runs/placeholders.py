@@ -1,10 +1,31 @@
 """Fill `{name}` and `{name:format}` in a command or a template."""
 
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._tables.spelling import nearest
+from .measure import Measure
+
+
+class Placeholders(NamedTuple):
+    """The names that a solver is given: its inputs, in the order of x, and the rest."""
+
+    inputs: Sequence[str]
+    measures: Sequence[Measure]
+    constants: Mapping[str, float | str]
+
+    def values(self, x: Sequence[float], listed: Any) -> dict[str, Any]:
+        """What each stands for in one run, whose sizes are as the study lists them."""
+        values: dict[str, Any] = {"python": sys.executable}
+        numbers = [] if listed is None else np.ravel(listed).tolist()
+        for measure, number in zip(self.measures, numbers, strict=True):
+            values |= measure.values(number)
+        inputs = zip(self.inputs, map(float, x), strict=True)
+        return {**values, **self.constants, **dict(inputs)}
 
 
 def _pattern(names: Iterable[str]) -> re.Pattern[str]:
@@ -36,8 +57,8 @@ def fill(text: str, values: Mapping[str, Any]) -> str:
             return format(values[found["name"]], found["format"] or "")
         except ValueError:
             raise ValueError(
-                f"{found[0]} has a format that does not suit a number. Use one such as "
-                ".10g, 12.5e or .0f."
+                f"{found[0]} has a format that does not suit its value. For a number, use "
+                "one such as .10g, 12.5e or .0f."
             ) from None
 
     return _pattern(values).sub(replace, text)

@@ -12,8 +12,8 @@ from pathlib import Path
 import psutil
 
 from .launch import launch
+from .logs import STDERR, STDOUT
 
-STDOUT, STDERR = "stdout.log", "stderr.log"
 # From asking a program to end until killing it. Chosen: time to pass a signal on.
 _GRACE_SECONDS = 2.0
 # A timer refuses much longer waits. This is thirty years.
@@ -23,10 +23,13 @@ _running: dict[subprocess.Popen[bytes], bool] = {}
 
 
 def run_program(
-    command: Sequence[str], folder: Path, timeout: float | None
+    command: Sequence[str], folder: Path, timeout: float | None, spent: float = 0.0
 ) -> str | None:
-    """Run a command in a folder, with its output in logs there. Return why it failed."""
-    with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err:
+    """Run a command in a folder, adding its output to the logs there. Return why it failed.
+
+    Earlier steps of the run have `spent` so many seconds of the timeout.
+    """
+    with (folder / STDOUT).open("ab") as out, (folder / STDERR).open("ab") as err:
         try:
             arguments, environment = launch(command, folder)
             process = subprocess.Popen(
@@ -43,8 +46,9 @@ def run_program(
         except ValueError as error:
             return f"{command[0]} could not start: {error}"
     # A timer, because waiting with a timeout polls, which would slow short runs.
-    timer = threading.Timer(min(timeout or 0, _LONGEST_SECONDS), _end, [process])
-    _running[process], start = False, time.monotonic()
+    _running[process], start = False, time.monotonic() - spent
+    left = min((timeout or 0) - spent, _LONGEST_SECONDS)
+    timer = threading.Timer(left, _end, [process])
     try:
         with _watchdog(process.pid):
             if timeout is not None:

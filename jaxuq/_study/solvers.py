@@ -1,140 +1,62 @@
 """The `[solver]` of a study, checked as far as it can be without running it."""
 
-import os
+import inspect
 import re
-import shutil
 import traceback
-from collections.abc import Iterator
-from inspect import signature
-from pathlib import Path, PurePath
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-from .._errors import require
-from .._runs import launch
-from .._runs.command import CommandSolver, Output, placeholder_values, stamp
+from .._errors import listing, require, warn
+from .._runs.command import CommandSolver, Output, stamp
 from .._runs.fingerprint import digest, file_digest
 from .._runs.function import FunctionSolver, load_function, loaded, source_digests
-from .._runs.placeholders import fill, used
-from .._runs.process import STDERR, STDOUT
-from .._tables.spelling import decode, nearest
+from .._runs.logs import STDERR, STDOUT
+from .._runs.placeholders import Placeholders, fill, used
+from .._tables.spelling import nearest
 from .folder import ATTEMPTS
-from .schema import Solver, Source, validated
-from .study import Study, blaming
+from .messages import blaming
+from .programs import check_program, check_scripts, outside_code
+from .run_files import copied_files, existing, inside, read_templates
+from .schema import Solver, read_source
+from .study import Study
 
 StudySolver = CommandSolver | FunctionSolver
-_SCRIPTS = (
-    ".py",
-    ".sh",
-    ".pl",
-    ".rb",
-    ".jl",
-    ".m",
-    ".r",
-    ".js",
-    ".tcl",
-    ".lua",
-    ".bat",
-)
-_SUFFIXES = (".template", ".tmpl", ".tpl")
 
 
 def build_solver(study: Study, out: Path, *, remote: bool) -> StudySolver:
     """The study's solver, which works under `out`. A `remote` one runs on a cluster."""
-    section = study.document.solver
+    section = study.solver
     with blaming(study.path):
-        if section is None:
-            raise ValueError(
-                "solver is missing. Add [solver]; or make the runs of jaxuq design "
-                "yourself, and give them to jaxuq assess."
-            )
         require(
-            (section.command is None) != (section.function is None),
-            "solver needs either solver.command or solver.function.",
+            study.document.solver is not None,
+            "solver is missing. Add [solver]; or make the runs of jaxuq design yourself, "
+            "and give them to jaxuq assess.",
+        )
+        kinds = (section.command, section.steps, section.function)
+        require(
+            sum(kind is not None for kind in kinds) == 1,
+            "solver needs one of solver.command, solver.steps and solver.function.",
         )
         folder = out.resolve() / ATTEMPTS
         solver: StudySolver = (
             _function(study, section, folder)
-            if section.command is None
+            if section.function
             else _command(study, section, folder, remote)
         )
-        output = study.document.failure.output
-        require(
-            output in solver.outputs,
-            f"failure.output is {output!r}, which is not in solver.outputs. "
-            + nearest(output, solver.outputs),
-        )
+        for key, output in study.named_outputs.items():
+            require(
+                output in solver.outputs,
+                f"{key} is {output!r}, which is not in solver.outputs. "
+                + nearest(output, solver.outputs),
+            )
+        columns = [*study.names, *study.size_names]
         for name in solver.outputs:
             require(
-                name not in study.names and not (name == "h" and study.document.mesh),
-                f"solver.outputs has {name!r}, which is also an input. Rename one.",
+                name not in columns,
+                f"solver.outputs has {name!r}, which is also an input or a size. Rename one.",
             )
     return solver
-
-
-def _inside(name: str, key: str) -> str:
-    """A path that stays within a run's folder."""
-    path = PurePath(name)
-    require(
-        not path.is_absolute() and ".." not in path.parts,
-        f"{key}: {name!r} must be a path inside the run's folder.",
-    )
-    return path.as_posix()
-
-
-def _existing(home: Path, name: str, key: str) -> Path:
-    path = home / name
-    if not path.exists():
-        beside = sorted(each.name for each in path.parent.glob("*"))
-        hint = nearest(path.name, beside) if beside else ""
-        raise ValueError(f"{key}: there is no {name!r} beside the study. {hint}")
-    return path
-
-
-def _target(name: str) -> str:
-    """Where a file goes in a run's folder. One from outside the study's goes on top."""
-    path = PurePath(name)
-    return path.name if path.is_absolute() or ".." in path.parts else path.as_posix()
-
-
-def _files(home: Path, names: list[str], folder: Path) -> dict[str, Path]:
-    def walk(path: Path) -> Iterator[Path]:
-        for parent, _, files in os.walk(path, followlinks=True):
-            if "__pycache__" not in Path(parent).parts:
-                yield from (Path(parent, file) for file in files)
-
-    files: dict[str, Path] = {}
-    for name in names:
-        path = _existing(home, name, "solver.files")
-        require(
-            not folder.is_relative_to(path.resolve()),
-            f"solver.files: {name!r} holds the results folder. List its files instead.",
-        )
-        for source in walk(path) if path.is_dir() else [path]:
-            target = PurePath(_target(name), source.relative_to(path)).as_posix()
-            require(
-                files.setdefault(target, source) == source,
-                f"solver.files has two files that would both be {target!r}.",
-            )
-    return dict(sorted(files.items()))
-
-
-def _templates(home: Path, given: list[str] | dict[str, str]) -> dict[str, str]:
-    if isinstance(given, list):
-        given = {
-            _target(
-                name[: name.rindex(".")] if name.endswith(_SUFFIXES) else name
-            ): name
-            for name in given
-        }
-    texts = {}
-    for target, name in given.items():
-        data = _existing(home, name, "solver.templates").read_bytes()
-        # Bytes pass through untouched, but placeholders cannot be seen in UTF-16.
-        text = (
-            decode(data) if b"\0" in data else data.decode("utf-8", "surrogateescape")
-        )
-        texts[_inside(target, "solver.templates")] = text
-    return texts
 
 
 def _outputs(given: Any) -> dict[str, Output]:
@@ -144,9 +66,7 @@ def _outputs(given: Any) -> dict[str, Output]:
     )
     outputs = {}
     for name, entry in given.items():
-        key = f"solver.outputs.{name}"
-        entry = {"pattern": entry} if isinstance(entry, str) else entry
-        source = validated(Source, entry, (key,))
+        key, source = f"solver.outputs.{name}", read_source(name, entry)
         try:
             groups = re.compile(source.pattern).groups
         except re.error as error:
@@ -156,146 +76,149 @@ def _outputs(given: Any) -> dict[str, Output]:
             f"{key} needs one group in parentheses around the number, as in "
             f"'= (\\S+)', but has {groups}. Write any others as (?:...).",
         )
-        outputs[name] = Output(source.pattern, _inside(source.file or STDOUT, key))
+        outputs[name] = Output(source.pattern, inside(source.file or STDOUT, key))
     return outputs
 
 
 def _command(
     study: Study, section: Solver, folder: Path, remote: bool
 ) -> CommandSolver:
-    home, command = study.path.resolve().parent, section.command or []
-    files = _files(home, section.files, folder)
-    templates, outputs = _templates(home, section.templates), _outputs(section.outputs)
+    home, steps = study.home, list(section.commands.values())
+    files = copied_files(home, section.files, folder)
+    templates = read_templates(home, section.templates)
+    outputs = _outputs(section.outputs)
     files = {name: path for name, path in files.items() if name not in templates}
+    copied = {*files, *templates}
     for name, output in outputs.items():
         require(
-            output.file not in (*files, *templates) or output.file in (STDOUT, STDERR),
+            output.file not in copied or output.file in (STDOUT, STDERR),
             f"solver.outputs.{name} reads {output.file!r}, which is also copied in, so a "
             "failed run would give the old value. Leave it out of solver.files.",
         )
-
-    h = 1.0 if study.document.mesh else None
-    values = placeholder_values(study.names, [1.0] * len(study.names), h)
-    texts = [("solver.command", word) for word in command]
-    texts += [(f"solver.templates, {name}", text) for name, text in templates.items()]
-    unused = [name for name in values if name != "python" or name in study.names]
-    for key, text in texts:
+    measures = [size.measure for size in study.sizes]
+    placeholders = Placeholders(study.solver_names, measures, study.constants)
+    present = _placeholders_used(study, placeholders, templates)
+    for i, (key, command) in enumerate(section.commands.items()):
         with blaming(key):
-            fill(text, values)
-        present = used(text, values)
-        unused = [name for name in unused if name not in present]
-    require(
-        not unused,
-        f"The solver would never see {', '.join(f'{{{name}}}' for name in unused)}. Put "
-        "it in solver.command, or in a file listed in solver.templates.",
-    )
-    _check_program(command, home, {*files, *templates}, remote)
+            check_scripts(command, home, copied)
+            if not remote:
+                check_program(command, home, copied, first=i == 0)
 
-    # Code that is named by its full path is not copied, but is part of the solver.
-    outside = [
-        Path(word)
-        for i, word in enumerate(command)
-        if os.path.isabs(word) and (i == 0 or word.lower().endswith(_SCRIPTS))
-    ]
     stamps = {name: (path, stamp(path)) for name, path in files.items()}
     recipe = (
-        command,
-        study.names,
+        steps[0] if len(steps) == 1 else steps,
+        study.solver_names,
         section.version,
         [(name, file_digest(path)) for name, path in files.items()],
         sorted(templates.items()),
-        [file_digest(path) for path in outside if path.is_file()],
+        [file_digest(path) for step in steps for path in outside_code(step)],
+        *_settings(study, present),
     )
     return CommandSolver(
-        command,
-        study.names,
+        steps,
+        placeholders,
         stamps,
         templates,
         outputs,
         section.timeout,
         digest(recipe),
         folder,
+        section.failed_values or (),
     )
 
 
-def _check_program(
-    command: list[str], home: Path, copied: set[str], remote: bool
-) -> None:
-    program = command[0]
-    for i, word in enumerate(command):
-        code = word.lower().endswith(_SCRIPTS) or (i == 0 and os.sep in word)
-        if code and not os.path.isabs(word) and PurePath(word).as_posix() not in copied:
-            require(
-                not os.path.isfile(home / word),
-                f"solver.command names {word!r}, but each run starts in a fresh folder. "
-                "Add it to solver.files.",
-            )
-    if remote or "{" in program:
-        return
-    if launch.WINDOWS:
-        return _check_windows_program(command, home, copied)
-    if (local := PurePath(program).as_posix()) in copied and os.sep in program:
-        require(
-            os.access(home / local, os.X_OK),
-            f"solver.command: {program!r} is not an executable file. Run chmod +x on it, "
-            "or put its interpreter first.",
-        )
-        return
-    advice = (
-        "There is no shell, so give each argument as its own item of the list."
-        if " " in program
-        else f"Write './{program}'."
-        if program in copied
-        else "Install it, or give its full path."
+def _placeholders_used(
+    study: Study, placeholders: Placeholders, templates: dict[str, str]
+) -> set[str]:
+    """Refuse a placeholder that cannot be filled, and an input or size that has none."""
+    values = placeholders.values(
+        [1.0] * len(placeholders.inputs), [1.0] * len(placeholders.measures)
     )
+    commands = study.solver.commands
+    texts = [(key, word) for key, command in commands.items() for word in command]
+    texts += [(f"solver.templates, {name}", text) for name, text in templates.items()]
+    present: set[str] = set()
+    for key, text in texts:
+        with blaming(key):
+            fill(text, values)
+        present |= used(text, values)
+    unused = [m.label for m in placeholders.measures if not {m.name, m.label} & present]
+    unused += [name for name in placeholders.inputs if name not in present]
+    where = "solver.steps" if study.solver.steps else "solver.command"
     require(
-        shutil.which(program) is not None
-        and (os.path.isabs(program) or os.sep not in program),
-        f"solver.command: the program {program!r} was not found. {advice}",
+        not unused,
+        f"The solver would never see {', '.join(f'{{{name}}}' for name in unused)}. Put "
+        f"it in {where}, or in a file listed in solver.templates.",
     )
+    _warn_of_idle_constants(study, present)
+    return present
 
 
-def _check_windows_program(command: list[str], home: Path, copied: set[str]) -> None:
-    """Find the program as a run will, so that one which passes here can start."""
-    program, names = command[0], {name.casefold() for name in copied}
-    found = launch.windows_program(program, lambda name: name.casefold() in names)
-    if found is None:
-        advice = (
-            "Each run starts in a fresh folder, so add it to solver.files."
-            if launch.windows_program(program, lambda name: (home / name).is_file())
-            else "Windows starts only .exe, .com, .bat and .cmd files. Install it, give "
-            "its full path, or put its interpreter first, as its own item of the list."
+def _warn_of_idle_constants(study: Study, present: set[str]) -> None:
+    taken = present | study.limit_names
+    if idle := [name for name in study.constants if name not in taken]:
+        warn(
+            f"{study.path}: neither the solver nor a limit uses the constant "
+            f"{listing(idle)}."
         )
-        raise ValueError(
-            f"solver.command: the program {program!r} was not found. {advice}"
-        )
-    if launch.is_batch_file(found):
-        with blaming("solver.command"):
-            for word in command[1:]:
-                launch.batch_argument(word)
+
+
+def _settings(study: Study, present: set[str]) -> list[Any]:
+    """The constants and the kinds of size that a solver sees, for its recipe.
+
+    It is empty with no constant and one plain mesh size, as stored recipes require.
+    """
+    constants = sorted((k, repr(v)) for k, v in study.constants.items() if k in present)
+    # Dimension changes no run that is given only its count.
+    sizes = [
+        (m.label, m.dimension is not None, m.name in present and m.dimension)
+        for m in (size.measure for size in study.sizes)
+    ]
+    plain = all(label == "h" for label, *_ in sizes)
+    return [] if plain and not constants else [constants, sizes]
 
 
 def _function(study: Study, section: Solver, folder: Path) -> FunctionSolver:
-    home, reference = study.path.resolve().parent, section.function or ""
+    home, reference = study.home, section.function or ""
     for key in ("templates", "timeout"):
         require(
             not getattr(section, key),
             f"solver.{key} needs solver.command. To use it, run the function from a script.",
         )
-    outputs = section.outputs or [study.document.failure.output]
+    outputs = section.outputs or study.columns
     require(
-        isinstance(outputs, list) and all(isinstance(name, str) for name in outputs),
-        'solver.outputs must list the names of what the function returns, as in ["f3"].',
+        isinstance(outputs, list)
+        and all(isinstance(name, str) for name in outputs)
+        and (bool(section.outputs) or len(outputs) == 1),
+        "solver.outputs must list the names of what the function returns, in order, as "
+        'in ["f1", "f3"].',
     )
+    function = _load(home, reference)
+    constants = _keywords(study, function)
+    _warn_of_idle_constants(study, set(constants))
+    sources = source_digests()
+    files = copied_files(home, section.files, folder)
+    data = [file_digest(path) for path in files.values()]
+    settings = _settings(study, {*constants, *study.size_names})
+    names = study.solver_names
+    recipe = digest((reference, names, section.version, sources, data, *settings))
+    loaded[recipe] = function
+    measures = [size.measure for size in study.sizes]
+    return FunctionSolver(
+        home, reference, outputs, sources, recipe, folder, measures, constants
+    )
+
+
+def _load(home: Path, reference: str) -> Callable[..., Any]:
     source, colon, _ = reference.rpartition(":")
     require(
         bool(colon and source),
         f'solver.function must be "file.py:name" or "module:name", got {reference!r}.',
     )
     if source.endswith(".py"):
-        _existing(home, source, "solver.function")
+        existing(home, source, "solver.function")
     try:
-        function = load_function(home, reference)
+        return load_function(home, reference)
     except (Exception, SystemExit) as error:
         last = traceback.extract_tb(error.__traceback__)[-1]
         ours = last.name == "load_function" or last.filename.startswith("<")
@@ -303,18 +226,24 @@ def _function(study: Study, section: Solver, folder: Path) -> FunctionSolver:
         raise ValueError(
             f"solver.function could not be loaded: {type(error).__name__}: {error}{where}"
         ) from None
-    arguments = ("x", "h") if study.document.mesh else ("x",)
+
+
+def _keywords(study: Study, function: Callable[..., Any]) -> dict[str, float | str]:
+    """The constants that a function takes by name, if it can be called at all."""
     try:
-        signature(function).bind(*arguments)
+        signature = inspect.signature(function)
+    except ValueError:  # A compiled function may not say what it takes.
+        return {}
+    arguments = ("x", "h") if study.sizes else ("x",)
+    parameters = list(signature.parameters.values())
+    takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters)
+    names = [each.name for each in parameters[len(arguments) :]]
+    constants = {k: v for k, v in study.constants.items() if takes_all or k in names}
+    try:
+        signature.bind(*arguments, **constants)
     except TypeError:
         raise ValueError(
             f"solver.function must take ({', '.join(arguments)}), where x is an array of "
-            f"the inputs in order, but it takes {signature(function)}."
+            f"the inputs in order, and then any constants by name; but it takes {signature}."
         ) from None
-    except ValueError:  # A compiled function may not say what it takes.
-        pass
-    sources = source_digests()
-    data = [file_digest(path) for path in _files(home, section.files, folder).values()]
-    recipe = digest((reference, study.names, section.version, sources, data))
-    loaded[recipe] = function
-    return FunctionSolver(home, reference, outputs, sources, recipe, folder)
+    return constants

@@ -17,8 +17,9 @@ from .._runs.runner import Cancelled, Runner, as_record
 from .._runs.store import Record, RunStore
 from ..designs import Design
 from .folder import ATTEMPTS, ResultsFolder
+from .meshes import size_columns
 from .messages import say
-from .run_table import RunTable
+from .run_table import NOT_STARTED, RunTable, marked
 from .solvers import build_solver
 from .study import Study
 
@@ -37,6 +38,7 @@ class StudyRunner:
         failures: The runs that failed in this process, which it does not try again.
     """
 
+    study: Study
     runner: Runner
     store: RunStore
     outputs: list[str]
@@ -46,7 +48,7 @@ class StudyRunner:
         """The record of every run. One that failed in an earlier process is retried."""
         points, made = design_points(design), self.runner.made
         keys = [point.key for point in points.values()]
-        records = [self.store.finished(key) or self.failures.get(key) for key in keys]
+        records = [self.failures.get(key) or self._stored(key) for key in keys]
         working = proven = any(r and not r.failure for r in records)
         if self.store.stale and not (working or made):
             say(
@@ -55,10 +57,9 @@ class StudyRunner:
 
         def keep(row: int, outcome: Any) -> None:
             nonlocal working
-            record = as_record(outcome)
-            if isinstance(
-                outcome, Exception
-            ):  # A lost worker leaves no log to point to.
+            record = marked(self.study, self.outputs, as_record(outcome))
+            # A lost worker leaves no log to point to.
+            if isinstance(outcome, Exception):
                 record = record._replace(log=None)
             records[row] = record
             if record.failure:
@@ -70,7 +71,7 @@ class StudyRunner:
 
         # Spread over the meshes, so that one bad mesh does not look like a bad solver.
         missing = [row for row in points if records[row] is None]
-        order = _interleaved(missing, [point.h for point in points.values()])
+        order = _interleaved(missing, self._coarseness(design))
         with contextlib.suppress(Cancelled):  # They count as not started.
             self.runner.run({row: points[row] for row in order}, keep, hopeless)
         if working and not proven and any(record is None for record in records):
@@ -78,14 +79,29 @@ class StudyRunner:
             return self.solve(design)
         return RunTable(
             design,
+            self.study.sizes,
             self.outputs,
-            [record or Record(None, "not started") for record in records],
+            [record or NOT_STARTED for record in records],
             range(1, len(keys) + 1),
             reused=sum(
                 record is not None and key not in made
                 for key, record in zip(keys, records, strict=True)
             ),
         )
+
+    def _stored(self, key: str) -> Record | None:
+        """A finished run. One that gave a marker is stored as failed, to be made again."""
+        record = self.store.finished(key)
+        if record and (record := marked(self.study, self.outputs, record)).failure:
+            self.store.add(key, record)
+            return None
+        return record
+
+    def _coarseness(self, design: Design) -> list[tuple[float, ...]]:
+        """The sizes h of each run."""
+        columns = zip(self.study.sizes, size_columns(design), strict=True)
+        h = [size.measure.size(listed) for size, listed in columns]
+        return list(map(tuple, np.reshape(h, (len(h), len(design))).T))
 
     def extend(self, design: Design) -> None:
         """Add runs to the study for good."""
@@ -95,14 +111,14 @@ class StudyRunner:
         """A design, followed by the runs that were ever added to the study."""
         added = [p for p in self.store.added() if (p[1] is None) == (design.h is None)]
         x = np.vstack([design.x, *(x for x, _ in added)])
-        h = None if design.h is None else np.r_[design.h, [h for _, h in added]]
+        h = None if design.h is None else np.array([*design.h, *(h for _, h in added)])
         return Design(x, h, names=design.names)
 
 
-def _interleaved(rows: list[int], sizes: list[float | None]) -> list[int]:
+def _interleaved(rows: list[int], sizes: list[tuple[float, ...]]) -> list[int]:
     """The first row of each mesh, coarsest first, then the rest."""
     firsts = {sizes[row]: row for row in reversed(rows)}
-    leading = [firsts[size] for size in sorted(firsts, key=lambda h: -(h or 0))]
+    leading = [firsts[size] for size in sorted(firsts, reverse=True)]
     return list(dict.fromkeys(leading + rows))
 
 
@@ -134,7 +150,7 @@ def open_study_runner(
         # Ctrl-C ends the solvers on this machine, but cannot end a cluster's.
         patient = scheduler is not None
         runner = Runner(solver, executor, opened, wait_on_interrupt=patient)
-        yield StudyRunner(runner, opened, list(solver.outputs))
+        yield StudyRunner(study, runner, opened, list(solver.outputs))
 
 
 @contextlib.contextmanager

@@ -1,16 +1,21 @@
-"""The `[inputs]` and `[correlation]` of a study, as distributions and intervals."""
+"""The `[inputs]`, `[correlation]` and `[constants]` of a study."""
 
 import inspect
 import math
 import re
+import reprlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._errors import listing, require, warn
 from .._inputs import closed_form
 from .._inputs.distribution import Distribution
 from .._inputs.gamma_beta import Beta, Gamma
+from .._inputs.listed import Discrete, Empirical
+from .._inputs.log_uniform import LogUniform
+from .._inputs.student import StudentT
 from .._inputs.truncated import TruncatedNormal
 from .._tables.spelling import nearest
 
@@ -45,8 +50,14 @@ KINDS: dict[str, Callable[..., Distribution | Interval]] = {
     "triangular": closed_form.Triangular,
     "gamma": Gamma,
     "beta": Beta,
+    "student_t": StudentT,
+    "log_uniform": LogUniform,
+    "discrete": Discrete,
+    "empirical": Empirical,
     "interval": _between,
 }
+# The parameters that are lists. Any other is one number, so that an input is one too.
+_LISTS = ("values", "probabilities", "samples")
 
 
 class Variable(NamedTuple):
@@ -54,8 +65,17 @@ class Variable(NamedTuple):
 
     law: Distribution | Interval
     kind: str
-    parameters: dict[str, float]
+    parameters: dict[str, Any]
     unit: str | None
+
+    @property
+    def description(self) -> str:
+        """Such as "normal, mean 10, std 1"."""
+        words = [self.kind]
+        for key, value in self.parameters.items():
+            numbers = listing(f"{each:.10g}" for each in np.ravel(value).astype(float))
+            words.append(f"{key} [{numbers}]" if np.ndim(value) else f"{key} {numbers}")
+        return ", ".join(words)
 
 
 def variable(name: str, entry: Any) -> Variable:
@@ -68,7 +88,7 @@ def variable(name: str, entry: Any) -> Variable:
     if not isinstance(entry, dict):
         raise ValueError(
             f'{key} must be a table such as {{ distribution = "normal", mean = 1.0, '
-            f"std = 0.1 }}, got {entry!r}. Put a constant in the solver instead."
+            f"std = 0.1 }}, got {entry!r}. A fixed value belongs under [constants]."
         )
     given = dict(entry)
     unit, kind = given.pop("unit", None), _kind(key, given)
@@ -77,21 +97,51 @@ def variable(name: str, entry: Any) -> Variable:
     centred = kind == "interval" and given.keys() & {"nominal", "radius"}
     build: Any = _around if centred else KINDS[kind]
     parameters = inspect.signature(build).parameters
+    keys = [*parameters, *["cov"] * ("std" in parameters)]
     for word, value in given.items():
-        if word not in parameters:
-            hint = nearest(word, [*parameters, "unit"])
+        if word not in keys:
+            hint = nearest(word, [*keys, "unit"])
             raise ValueError(f"{key}.{word} is not a key of {kind!r}. {hint}")
-        if type(value) not in (int, float):
-            raise ValueError(
-                f"{key}.{word} must be a number, without quotes, got {value!r}."
-            )
+        numbers = value if isinstance(value, list) else [value]
+        require(
+            isinstance(value, list) == (word in _LISTS)
+            and all(type(each) in (int, float) for each in numbers),
+            f"{key}.{word} must be {'a list of numbers' if word in _LISTS else 'a number'}"
+            f", without quotes, got {reprlib.repr(value)}.",
+        )
+    arguments = _with_std(key, given)
     for word, parameter in parameters.items():
-        if word not in given and parameter.default is parameter.empty:
+        if word not in arguments and parameter.default is parameter.empty:
             raise ValueError(f"{key}.{word} is missing.")
     try:
-        return Variable(build(**given), kind, given, unit)
+        return Variable(build(**arguments), kind, given, unit)
     except (ValueError, OverflowError) as error:
-        raise ValueError(f"{key}: {error}") from None
+        # Its message starts with the name of a Python class.
+        cause = str(error).removeprefix(f"{build.__name__}: ")
+        raise ValueError(f"{key}: {cause}") from None
+
+
+def _with_std(key: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The parameters, with std in place of a coefficient of variation."""
+    if "cov" not in given or "mean" not in given:
+        return given
+    arguments = dict(given)
+    cov, mean = arguments.pop("cov"), given["mean"]
+    require("std" not in given, f"{key} has both std and cov. Give one.")
+    require(0 < cov < math.inf, f"{key}.cov must be positive, got {cov}.")
+    require(mean != 0, f"{key}.cov is std / mean, so with mean 0 give std instead.")
+    if cov >= 1:
+        warn(f"{key}.cov = {cov} means a std of {cov:.0%} of the mean. 5% is 0.05.")
+    return arguments | {"std": cov * abs(mean)}
+
+
+def constant(name: str, value: Any) -> float | str:
+    """One entry of `[constants]`. A whole number stays one, for a solver's deck."""
+    require(
+        type(value) is str or (type(value) in (int, float) and abs(value) < 1e308),
+        f"constants.{name} must be a finite number, or text in quotes, got {value!r}.",
+    )
+    return value
 
 
 def _kind(key: str, given: dict[str, Any]) -> str:
@@ -120,8 +170,8 @@ def _kind(key: str, given: dict[str, Any]) -> str:
 
 def correlation_matrix(
     names: list[str], pairs: Mapping[str, Mapping[str, float]]
-) -> np.ndarray | None:
-    """The matrix for entries such as `E.rho = 0.3`, or None if all are zero."""
+) -> np.ndarray:
+    """The matrix for entries such as `E.rho = 0.3`."""
     matrix, seen = np.eye(len(names)), set()
     for first, others in pairs.items():
         for second, value in others.items():
@@ -136,4 +186,4 @@ def correlation_matrix(
             seen.add((first, second))
             i, j = names.index(first), names.index(second)
             matrix[i, j] = matrix[j, i] = value
-    return matrix if np.count_nonzero(matrix) > len(names) else None
+    return matrix

@@ -13,7 +13,7 @@ from .cells import Cell, Columns, Grid, as_text
 from .delimited import read_delimited
 from .notation import as_count, as_measure, refined_directions
 from .spelling import decode
-from .table import Table, column_index, is_column_number
+from .table import NoColumn, Table, column_index, find_column, is_column_number
 from .tecplot import is_tecplot, read_tecplot
 from .workbook import read_workbook
 
@@ -72,11 +72,13 @@ def read_columns(
     encoding: str | None = None,
     numeric: bool = False,
     counts: Counts | None = None,
+    optional: Sequence[str] = (),
 ) -> Table:
     """`read_table`, for a caller that may know more about its columns.
 
     If they are `numeric`, cells such as 0.8 mm and 1/8 are numbers and not labels. So
-    are 4 M and 20x80 in the column of `counts`.
+    are 4 M and 20x80 in the column of `counts`. The `optional` columns are read too, if
+    the file has them.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", got {decimal!r}.')
@@ -95,7 +97,11 @@ def read_columns(
         reader = Columns(grid, decimal)
         for name, values in conditions.items():
             reader.select(column_index(name, grid.names, grid.aliases), values)
-        counted = None if counts is None else _counted(grid, counts)
+        if wanted is not None:
+            wanted += [name for name in optional if _has_column(grid, name)]
+        counted = None
+        if counts is not None and counts.column in (wanted or ()):
+            counted = _counted(grid, counts)
         arrays = {}
         for i in _chosen(grid, wanted):
             measured = numeric and grid.names[i].casefold() != "zone"
@@ -134,6 +140,14 @@ def _conditions(where: Mapping[Any, Any] | None) -> dict[str, list[Cell]]:
     return conditions
 
 
+def _has_column(grid: Grid, name: str) -> bool:
+    try:
+        find_column(name, list(filter(None, grid.names)), grid.aliases)
+    except NoColumn:
+        return False
+    return True
+
+
 def _counted(grid: Grid, counts: Counts) -> int:
     """The index of the column of counts, with a note if it belies the dimension."""
     index = column_index(counts.column, grid.names, grid.aliases)
@@ -142,7 +156,7 @@ def _counted(grid: Grid, counts: Counts) -> int:
         grid.notes.append(
             f"the grids in column {grid.names[index]!r} are refined in {refined} "
             f"direction{'s' * (refined != 1)}, not {counts.dimension}, so the order will "
-            f"be wrong. Should --dim be {refined}?"
+            f"be wrong. Should --dim, or mesh.dimension, be {refined}?"
         )
     return index
 

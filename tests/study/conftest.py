@@ -54,11 +54,12 @@ class Project:
 
     def solve(self, jobs=1, scheduler=None):
         from jaxuq._study.folder import ResultsFolder
-        from jaxuq._study.study import load_study
+        from jaxuq._study.load import load_study
+        from jaxuq._study.plan import first_design
         from jaxuq._study.study_runner import open_study_runner
 
         study = load_study(self.path)
-        design = study.design()
+        design = first_design(study)
         folder = ResultsFolder(self.out, study.names)
         with open_study_runner(study, folder, jobs, scheduler) as runner:
             return runner.solve(design)

@@ -5,13 +5,14 @@ import json
 import shutil
 import sqlite3
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
-from jaxuq._cli import commands
+from jaxuq._cli import commands, results, solving, tables
+from jaxuq._refinement.growth import Stop
 from jaxuq._report import report
-from jaxuq._study import answer
+from jaxuq._study import growing
+from jaxuq._study.answer import Answer
 from jaxuq._study.folder import MANIFEST, ResultsFolder
 
 FILES = ("runs.csv", "result.json", "report.html")
@@ -20,16 +21,18 @@ FILES = ("runs.csv", "result.json", "report.html")
 @pytest.fixture
 def jaxuq(project, monkeypatch, capsys):
     """The commands in this process, with a stand-in for the slow analysis."""
-    result = SimpleNamespace(
-        value=0.5, interval=(0.4, 0.6), budget={}, verdict="", trusted=True
-    )
-    vars(result).update(
-        failure_point=None, below=1, above=None, confidence=0.9, confirmed=True
-    )
-    monkeypatch.setattr(answer, "assess", lambda *_, **__: result)
+
+    def grow(question, runs, solve, goal, observe):
+        assert len(runs) >= goal.max_runs
+        return None, Stop.BUDGET
+
+    monkeypatch.setattr(Answer, "of", lambda evidence: Answer(evidence, None))
+    monkeypatch.setattr(Answer, "fields", lambda self: self.evidence.fields())
+    monkeypatch.setattr(growing, "grow", grow)
     monkeypatch.setattr(report, "report", lambda _: "<p>a report</p>")
-    monkeypatch.setattr(commands, "start_jax", lambda: None)
-    monkeypatch.setattr(commands, "session", lambda: contextlib.nullcontext(print))
+    monkeypatch.setattr(results, "start_jax", lambda: None)
+    for module in (solving, tables):
+        monkeypatch.setattr(module, "session", lambda: contextlib.nullcontext(print))
     monkeypatch.chdir(project.home)
 
     def run(line):
@@ -164,6 +167,25 @@ def test_a_released_folder_resumes_with_no_run(jaxuq, project, released, absent)
     for line in ("run study.toml", "run study.toml --max-runs 27"):
         assert jaxuq(line)["runs"] == {"total": 27, "reused": 27, "failed": []}
     assert (released / "runs.csv").read_text() == table
+    assert project.calls == []
+
+
+def test_a_folder_with_a_manifest_resumes_with_no_run(jaxuq, project, root):
+    """What `jaxuq run` left at commit 28c9bbf, without `runs/` and with its log paths cut."""
+    frozen = root / "tests/frozen/results-v1-manifest"
+    shutil.copytree(frozen, project.home, dirs_exist_ok=True)
+    table = ((project.home / "results").rename(project.out) / "runs.csv").read_text()
+    assert jaxuq("run study.toml")["runs"] == {"total": 29, "reused": 29, "failed": []}
+    assert (project.out / "runs.csv").read_text() == table
+    # Keys that leave the solver as it is cost no run either.
+    project.edit(
+        "[mesh]", 'r = { distribution = "normal", mean = 57, cov = 0.01 }\n[mesh]'
+    )
+    project.edit("[failure]", "failed_values = [-1]\n[constants]\nk = 1\n[[failure]]")
+    project.edit(
+        "57.0", '"k * r"\nallowed = 0.1\n[[failure]]\noutput = "y"\nabove = 64'
+    )
+    assert jaxuq("run study.toml")["runs"]["reused"] == 29
     assert project.calls == []
 
 

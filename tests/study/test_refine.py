@@ -5,28 +5,33 @@ import json
 import pytest
 from scipy import stats
 
-from jaxuq._study.answer import GrowingStudy
 from jaxuq._study.folder import ResultsFolder
-from jaxuq._study.study import load_study
+from jaxuq._study.growing import GrowingStudy
+from jaxuq._study.load import load_study
+from jaxuq._study.plan import RunBudget, first_design, run_budget
 from jaxuq._study.study_runner import open_study_runner
 
 
 def grown(project, target, budget):
     study = load_study(project.path)
     with open_study_runner(study, ResultsFolder(project.out, study.names)) as runner:
-        table = runner.solve(runner.extended(study.design()))
-        return GrowingStudy(study, runner, study.design(), table).grow(
-            target, budget, 1
+        table = runner.solve(runner.extended(first_design(study)))
+        return GrowingStudy(study, runner, first_design(study), table).grow(
+            RunBudget(target, budget, True), 1
         )
 
 
 def test_it_stops_at_the_budget_or_when_trusted_and_resumes(project):
     answer, met = grown(project, 2, 26)
-    assert (len(answer.run_table.records), met, answer.trusted) == (26, False, False)
+    assert (len(answer.evidence.run_table.records), met, answer.trusted) == (
+        26,
+        False,
+        False,
+    )
     answer, met = grown(project, 2, 99)
     assert met and answer.trusted
-    assert answer.run_table.reused == 26
-    assert len(project.calls) == len(answer.run_table.records) <= 35
+    assert answer.evidence.run_table.reused == 26
+    assert len(project.calls) == len(answer.evidence.run_table.records) <= 35
     lower, upper = answer.result.interval
     assert lower <= stats.norm.cdf(-(3**0.5)) <= upper
 
@@ -34,7 +39,7 @@ def test_it_stops_at_the_budget_or_when_trusted_and_resumes(project):
 def test_it_stops_when_an_added_run_fails(project):
     project.write("hook", '[ "$(wc -l < calls)" -gt 25 ] && exit 1')
     answer, met = grown(project, 1.1, 99)
-    assert (answer.run_table.failed, met) == ([25, 26], False)
+    assert (answer.evidence.run_table.failed, met) == ([25, 26], False)
 
 
 def test_a_narrow_but_untrusted_answer_does_not_meet_a_target(project):
@@ -61,10 +66,10 @@ def test_the_budget_comes_from_the_options_or_the_study(
     project, keys, options, expected
 ):
     project.edit("[failure]", f"[analysis]\n{keys}\n[failure]")
-    assert load_study(project.path).budget(25, *options) == expected
+    assert run_budget(load_study(project.path), 25, *options) == expected
 
 
 def test_a_budget_below_the_design_is_refused(project):
     project.edit("[failure]", "[analysis]\nmax_runs = 9\n[failure]")
     with pytest.raises(ValueError, match=r"analysis\.max_runs is below the 25 runs"):
-        load_study(project.path).budget(25, None, None)
+        run_budget(load_study(project.path), 25, None, None)

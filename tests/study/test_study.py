@@ -6,8 +6,10 @@ from numpy.testing import assert_array_equal
 
 import jaxuq as uq
 from jaxuq._runs.placeholders import fill
-from jaxuq._study.run_table import as_csv, design_columns, read_run_table
-from jaxuq._study.study import load_study
+from jaxuq._study.finished import read_run_table
+from jaxuq._study.load import load_study
+from jaxuq._study.plan import first_design
+from jaxuq._study.run_table import as_csv, design_columns
 
 COMMAND = '["sh", "solve.sh", "{a}", "{b}", "{c}", "{h}"]'
 
@@ -27,7 +29,7 @@ COMMAND = '["sh", "solve.sh", "{a}", "{b}", "{c}", "{h}"]'
         ('"normal"', '"normol"', "inputs.a.distribution .* Did you mean 'normal'"),
         ("std = 1.0", "std = -1.0", "inputs.a: .*std"),
         (", std = 1.0", "", "inputs.a.std is missing"),
-        ("57.0", '"57"', "failure.below must be a number"),
+        ("57.0", "[57]", "failure.below must be a number"),
         ("57.0", "nan", "failure.below is nan"),
         ("below = 57.0", "", "failure.below or failure.above is missing"),
         ("57.0", "57.0\nabove = 50", "must be less than"),
@@ -80,7 +82,10 @@ def test_version_1_still_opens(root):
         uq.Beta,
     ]
     assert inputs.correlation[1, 0] == 0.3
-    assert (len(study.design()), study.event["above"]) == (33, 9.5)
+    assert (len(first_design(study)), study.requirements[0].event) == (
+        33,
+        "y < 0.5 N or y >= 9.5 N",
+    )
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False))
@@ -96,7 +101,11 @@ def test_placeholders_keep_every_digit_and_other_braces(value):
 def table(project):
     def read(*renames, **changes):
         study = load_study(project.path)
-        columns = design_columns(study.design()) | {"y": np.arange(25.0)} | changes
+        columns = (
+            design_columns(first_design(study), study.sizes)
+            | {"y": np.arange(25.0)}
+            | changes
+        )
         project.write(
             "t.csv", as_csv({k: v for k, v in columns.items() if v is not None})
         )
@@ -109,7 +118,7 @@ def test_names_stay_text_in_csv_and_come_back(project, table):
     project.edit("a = {", '"=SUM(A1,B1)" = {')
     run_table = table()
     assert (project.home / "t.csv").read_text().startswith('"\'=SUM(A1,B1)",b')
-    assert_array_equal(run_table.design.x, load_study(project.path).design().x)
+    assert_array_equal(run_table.design.x, first_design(load_study(project.path)).x)
 
 
 def test_tables_are_checked_against_the_study(project, table):

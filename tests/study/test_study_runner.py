@@ -10,9 +10,9 @@ import psutil
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxuq._study.answer import usable_runs
+from jaxuq._study.evidence import Evidence
+from jaxuq._study.load import load_study
 from jaxuq._study.messages import NoAnswer
-from jaxuq._study.study import load_study
 
 CENTRE = '[ "$1 $2 $3" = "10.0 20.0 30.0" ]'
 
@@ -80,7 +80,7 @@ def test_a_failed_run_keeps_its_log_and_is_retried(project, hook, words):
     run_table = project.solve()
     (failure,) = (run_table.records[i] for i in run_table.failed)
     assert words in failure.failure
-    assert len(usable_runs(load_study(project.path), run_table).finite()) == 24
+    assert len(Evidence.of(load_study(project.path), run_table).runs.finite()) == 24
     if "pids" in hook:
         until(lambda: ended(project.home / "pids"))
     project.write("hook", "")
@@ -91,8 +91,8 @@ def test_a_failed_run_keeps_its_log_and_is_retried(project, hook, words):
 
 def test_a_solver_that_never_works_is_given_up(project):
     project.write("hook", "exit 1")
-    with pytest.raises(NoAnswer, match="25 of 25"):
-        usable_runs(load_study(project.path), project.solve())
+    with pytest.raises(NoAnswer, match="5 of 25 runs failed and 20 were never started"):
+        Evidence.of(load_study(project.path), project.solve())
     assert len(project.calls) == 5
 
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxuq as uq
-from jaxuq._study.run_table import read_run_table
-from jaxuq._study.study import load_study
+from jaxuq._study.finished import read_run_table
+from jaxuq._study.load import load_study
 
 
 @pytest.mark.parametrize(

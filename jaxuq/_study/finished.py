@@ -1,0 +1,232 @@
+"""A study's runs, from a table of runs that were made elsewhere."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._errors import listing, require, warn
+from .._runs.measure import MESH_COUNT, MESH_SIZE
+from .._runs.store import Record
+from .._tables import Table
+from .._tables.read import Counts
+from .._tables.spelling import nearest
+from .._tables.table import NoColumn, find_column, is_column_number
+from .._tables.units import same_unit
+from ..designs import Design
+from .columns import mesh_numbers, numbers, read_numbers, where_hint, zone_rows
+from .counts import named_as_counts
+from .messages import blaming, say
+from .run_table import RunTable, marked
+from .schema import Mesh
+from .sizes import Size
+from .study import Study
+
+# A column is taken to be in other units if its median is further from the input's mean
+# than 3 of its own ranges plus 2 standard deviations, or than 50 standard deviations.
+# Chosen, not tuned: a design about a rare failure point passes, and a factor of 1000 not.
+_RANGES, _NEAR_STDS, _FAR_STDS = 3, 2, 50
+# Derived: a size printed with three digits is within this share of its count's.
+_PRINTED_SIZE = 0.005
+
+
+def read_run_table(
+    study: Study, path: Path, renames: Sequence[str], zone: str | None, **options: Any
+) -> RunTable:
+    """The runs in a table. Each of `renames` is NAME=COLUMN."""
+    table, columns, outputs = _read(study, path, _renamed(study, renames), options)
+    names = [name for name in study.names if name in columns]
+    sizes = list(study.sizes)
+    if MESH_SIZE in columns and MESH_SIZE not in (*study.size_names, *names, *outputs):
+        sizes.insert(0, Size(MESH_SIZE, Mesh()))
+    with blaming(path):
+        rows = zone_rows(table, zone)
+        _check_units(study, table, columns)
+        x = np.column_stack([numbers(table, columns[name], rows) for name in names])
+        listed = [_listed(size, table, columns, rows) for size in sizes]
+        y = np.column_stack(
+            [numbers(table, columns[name], rows, complete=False) for name in outputs]
+        )
+        _check_scale(study, names, x)
+    for size, values in zip(sizes, listed, strict=True):
+        column = columns.get(size.name, "")
+        whole = not (size.measure.dimension or np.any(values % 1))
+        if whole and named_as_counts(table, column):
+            warn(
+                f"{path}: is column {table.header(column)!r} a count of cells? {size.name} "
+                f"must be a size, which shrinks as the mesh is refined. For counts, give "
+                f"{size.key}.elements."
+            )
+    for name, values in zip(outputs, y.T, strict=True):
+        if table.unread and (pair := _conflict(np.column_stack([x, *listed]), values)):
+            first, second = table.rows[rows][pair]
+            warn(
+                f"{path}: rows {first} and {second} are the same run with different values "
+                f"of {name}.{where_hint(table)}"
+            )
+            break
+    records = [marked(study, outputs, _record(outputs, row)) for row in y]
+    h = np.column_stack(listed) if len(listed) > 1 else next(iter(listed), None)
+    labels = table.rows[rows].tolist()
+    return RunTable(Design(x, h, names=names), sizes, outputs, records, labels, "row")
+
+
+def _renamed(study: Study, renames: Sequence[str]) -> dict[str, str]:
+    known = list(dict.fromkeys([*study.names, *study.columns, *study.size_names, "h"]))
+    columns = {}
+    for rename in renames:
+        name, equals, column = rename.partition("=")
+        require(
+            bool(equals) and name in known,
+            f"--column must be NAME=COLUMN, got {rename!r}. {nearest(name, known)}",
+        )
+        columns[name] = column
+    return columns
+
+
+def _read(
+    study: Study, path: Path, renamed: dict[str, str], options: dict[str, Any]
+) -> tuple[Table, dict[str, str], list[str]]:
+    """The table, the column of each quantity that it holds, and which are the outputs."""
+    # With no command to show it, the table says whether the solver saw a limit's input.
+    certain = study.solver.commands or study.solver.inputs
+    optional = (
+        [] if certain else [n for n in study.names if n not in study.solver_names]
+    )
+    sizes, counts = list(study.size_names), None
+    for measure in (size.measure for size in study.sizes):
+        if measure.label != measure.name and measure.dimension:
+            # The mesh's count will do, or else its size.
+            counts = Counts(renamed.get(MESH_COUNT, MESH_COUNT), measure.dimension)
+            sizes = [name for name in sizes if name not in (MESH_COUNT, MESH_SIZE)]
+            optional += [] if MESH_SIZE in renamed else [MESH_COUNT]
+    named = bool(study.outputs) or "y" in renamed
+    outputs = study.columns if named else list(study.measured.values())
+    columns = {name: name for name in (*study.solver_names, *outputs, *sizes)} | renamed
+
+    def read() -> Table:
+        wanted = list(columns.values())
+        return read_numbers(path, wanted, optional=optional, counts=counts, **options)
+
+    optional = [name for name in optional if name not in columns]
+    table = read()
+    columns |= {name: name for name in optional if name in table}
+    counted = counts is not None and MESH_COUNT in columns
+    has_size = any(header.split()[0] == MESH_SIZE for header in table.unread)
+    if has_size and not counted and MESH_SIZE not in columns:
+        # Runs from several meshes must not pass for one mesh's.
+        columns[MESH_SIZE] = MESH_SIZE
+        table = read()
+    if not named:
+        others = _other_columns(study, path, table, options)
+        columns, outputs = columns | {name: name for name in others}, others + outputs
+        table = read()
+    with blaming(path):
+        _check_columns(table, columns, renamed)
+    if absent := [n for n in optional if n in study.names and n not in columns]:
+        say(f"{path} has no column {listing(absent)}, so only the limits use that.")
+    return table, columns, outputs
+
+
+def _other_columns(
+    study: Study, path: Path, table: Table, options: dict[str, Any]
+) -> list[str]:
+    """The outputs of a study that names none: the other columns of numbers that vary."""
+    advice = 'Name the outputs under [solver], as in outputs = ["drag"].'
+    headers = [h for h in table.unread if h.split()[0] not in study.size_names]
+    try:
+        rest = read_numbers(path, headers, **options) if headers else {}
+    except ValueError as error:
+        raise ValueError(f"{error} {advice}") from None
+    outputs = [
+        header
+        for header in headers
+        if rest[header].dtype.kind == "f"
+        # Neither the same in every row, nor the number of the run.
+        and len(np.unique(rest[header])) > 1
+        and not np.all(np.diff(rest[header]) == 1)
+    ]
+    require(bool(outputs), f"{path}: it has no column of outputs. {advice}")
+    return outputs
+
+
+def _check_columns(
+    table: Table, columns: Mapping[str, str], renamed: Mapping[str, str]
+) -> None:
+    headers = [table.header(column) for column in columns.values()]
+    for name, header in zip(columns, headers, strict=True):
+        require(
+            headers.count(header) == 1,
+            f"column {header!r} would serve as {name!r} and as another quantity. "
+            "Say which is which with --column NAME=COLUMN.",
+        )
+    for name in filter(is_column_number, columns.keys() - renamed.keys()):
+        try:  # An input that is named 1 does not mean the first column.
+            find_column(name, list(table), {})
+        except NoColumn as error:
+            raise ValueError(error.args[0]) from None
+
+
+def _listed(
+    size: Size, table: Table, columns: Mapping[str, str], rows: Int[np.ndarray, " rows"]
+) -> Float[np.ndarray, " rows"]:
+    """Each row's mesh, as the study would list it."""
+    measure = size.measure
+    if measure.label in columns:
+        counted = measure.dimension is not None
+        return mesh_numbers(table, columns[measure.label], rows, counted=counted)
+    missing = (
+        f"there is no column {measure.label!r} for {size.key}.elements. Name it with "
+        f"--column {measure.label}=COLUMN."
+    )
+    require(measure.name in columns, missing)
+    h = mesh_numbers(table, columns[measure.name], rows, counted=False)
+    counts = np.array([measure.listed(each) for each in h.tolist()], float)
+    require(np.abs(measure.size(counts) / h - 1) <= _PRINTED_SIZE, missing)
+    return counts
+
+
+def _record(outputs: Sequence[str], y: Float[np.ndarray, " outputs"]) -> Record:
+    missing = [name for name, v in zip(outputs, y, strict=True) if not np.isfinite(v)]
+    return Record(y, f"{listing(missing)} is missing" if missing else None)
+
+
+def _conflict(
+    points: Float[np.ndarray, "runs k"], y: Float[np.ndarray, " runs"]
+) -> list[int]:
+    """The first two finished runs at one point whose outputs differ, if any."""
+    seen: dict[bytes, int] = {}
+    for i in np.flatnonzero(np.isfinite(y)).tolist():
+        if y[first := seen.setdefault(points[i].tobytes(), i)] != y[i]:
+            return [first, i]
+    return []
+
+
+def _check_units(study: Study, table: Table, columns: Mapping[str, str]) -> None:
+    for name, column in columns.items():
+        unit, written = study.units.get(name), table.unit(column)
+        require(
+            not (unit and written) or same_unit(unit, written),
+            f"column {table.header(column)!r} is in {written}, but the study has "
+            f"{name} in {unit}. Units are never converted, so change one of them.",
+        )
+
+
+def _check_scale(
+    study: Study, names: list[str], x: Float[np.ndarray, "runs d"]
+) -> None:
+    """Refuse runs that miss an input's distribution, as those in other units do."""
+    for name, law, column in zip(
+        names, study.inputs(names).distributions, x.T, strict=True
+    ):
+        mean, std = float(law.mean), float(law.std)
+        middle, reach = np.median(column), _RANGES * np.ptp(column)
+        require(
+            abs(middle - mean) <= min(reach + _NEAR_STDS * std, _FAR_STDS * std)
+            or np.ptp(column) == 0
+            or not np.isfinite(std),
+            f"{name} runs from {column.min():g} to {column.max():g}, but the study gives "
+            f"it mean {mean:g} and standard deviation {std:g}. Are the units the same?",
+        )
