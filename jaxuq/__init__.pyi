@@ -45,11 +45,11 @@ from ._reliability.estimate import Estimate as Estimate
 from ._reliability.failure import failure_probability as failure_probability
 from ._reliability.form import Form as Form
 from ._reliability.importance import ImportanceSampling as ImportanceSampling
-from ._reliability.limit_state import EstimateStatus as EstimateStatus
 from ._reliability.limit_state import Estimator as Estimator
 from ._reliability.limit_state import LimitState as LimitState
-from ._reliability.limit_state import Outcome as Outcome
 from ._reliability.line_sampling import LineSampling as LineSampling
+from ._reliability.outcome import EstimateStatus as EstimateStatus
+from ._reliability.outcome import Outcome as Outcome
 from ._reliability.subset import SubsetSimulation as SubsetSimulation
 from ._runs.evaluate import evaluate as evaluate
 from ._runs.runs import Runs as Runs

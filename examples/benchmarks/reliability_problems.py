@@ -82,12 +82,14 @@ def read_problems(path: Path = DEFAULT) -> list[Problem]:
     return [_problem(json.loads(line)) for line in path.read_text().splitlines()]
 
 
+def normals(d: int) -> uq.Inputs:
+    """So many independent standard normal inputs."""
+    return uq.Inputs({f"z{i}": uq.Normal(0, 1) for i in range(d)})
+
+
 def awkward_problems() -> list[Problem]:
     """Shapes that defeat a single design point, each with an exact probability."""
     tail = stats.norm.sf
-
-    def normals(d: int) -> uq.Inputs:
-        return uq.Inputs({f"z{i}": uq.Normal(0, 1) for i in range(d)})
 
     product = integrate.quad(lambda a: 4 * stats.norm.pdf(a) * tail(12.5 / a), 0.1, 12)[
         0

@@ -11,16 +11,20 @@ from jax import Array, lax
 from jaxtyping import Bool, PRNGKeyArray, Scalar
 
 from .._errors import as_confidence, as_count, is_traced
+from .._sampling.memory import as_chunk_size
 from .._sampling.stages import outermost
+from .boundary import Effort
 from .explore import COST, Exploration, explore
-from .importance import REPLICATES, chunk_for, importance_sample
-from .limit_state import EstimateStatus, Estimator, LimitState, Outcome, flag
-from .line_sampling import with_derivative
+from .gradient import with_gradient
+from .importance import chunk_for, importance_sample
+from .limit_state import Estimator, LimitState
 from .mixture import Mixture
+from .outcome import REPLICATES, EstimateStatus, Outcome, flag
 
 Result = TypeVar("Result")
 # The constants below were chosen by judgement. examples/benchmarks/rare_events.py measures
 # the coverage that they give together.
+_USUAL_CALLS = 2**19
 # Plain sampling goes on if it needs fewer points than this, or the probability is this high.
 _MOST_PLAIN = 2**21
 _COMMON = 0.2
@@ -53,42 +57,56 @@ class Adaptive(Estimator):
     The result is checked against the pilot and the subset estimate. `converged` says
     whether the tolerance was met.
 
-    The value needs no gradient of the model. It is differentiable, by line sampling.
+    The value needs no gradient of the model. It is differentiable, by a sample of the
+    failure boundary that is drawn only when a derivative is asked for.
 
     Args:
         rtol: The half-width to reach, as a share of the probability.
         max_calls: The most model calls for each probability, at least 5000.
+        chunk_size: The most points that the model gets at once, a power of two. By
+            default it is chosen from the memory that the model needs.
     """
 
     rtol: float = eqx.field(static=True)
     max_calls: int = eqx.field(static=True)
+    chunk_size: int | None = eqx.field(static=True)
 
     differentiable: ClassVar[bool] = True
 
-    def __init__(self, rtol: float = 0.02, max_calls: int = 5_000_000) -> None:
+    def __init__(
+        self,
+        rtol: float = 0.02,
+        max_calls: int = 5_000_000,
+        *,
+        chunk_size: int | None = None,
+    ) -> None:
         self.rtol = as_confidence(rtol, "rtol")
         self.max_calls = as_count(max_calls, "max_calls", 5000, 2**30)
+        self.chunk_size = as_chunk_size(chunk_size)
+
+    @property
+    def _usual_calls(self) -> int:
+        return min(self.max_calls, _USUAL_CALLS)
 
     def _size(self, dimension: int) -> int:
         """The points in each step of an exploration."""
-        return 2 ** int(
-            np.log2(
-                max(
-                    min(
-                        self.max_calls / (_CALL_RESERVE * COST),
-                        2**14,
-                        2**22 / dimension,
-                    ),
-                    128,
-                )
-            )
-        )
+        affordable = self.max_calls / (_CALL_RESERVE * COST)
+        return 2 ** int(np.log2(max(min(affordable, 2**14, 2**22 / dimension), 128)))
 
     def estimate(
         self, limit: LimitState, key: PRNGKeyArray, confidence: float
     ) -> Outcome:
-        outcome = self.value_only(limit, key, confidence)
-        return outcome if outermost() else with_derivative(limit, outcome, key)
+        limit = limit._in_chunks(self.chunk_size)
+        return self.differentiated(limit, self.value_only(limit, key, confidence), key)
+
+    def differentiated(
+        self, limit: LimitState, outcome: Outcome, key: PRNGKeyArray
+    ) -> Outcome:
+        """An estimate that has no derivative, with one if it may be asked for."""
+        if outermost():
+            return outcome
+        effort = Effort(self._size(limit.dimension), self.max_calls)
+        return with_gradient(limit, outcome, effort, key)
 
     def value_only(
         self, limit: LimitState, key: PRNGKeyArray, confidence: float

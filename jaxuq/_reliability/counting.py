@@ -15,7 +15,7 @@ from .._sampling.loop import Chunk, Loop, Summary, counted
 from .._sampling.stages import tuned_jit
 from .._sampling.tallies import Count
 from .estimate import Estimate
-from .limit_state import EstimateStatus, flag
+from .outcome import EstimateStatus, flag
 
 # Above this many thresholds, a binary search beats comparing with each.
 _MOST_COMPARED = 64

@@ -4,39 +4,26 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray, Scalar
 
 from .._numerics.golden import GOLDEN
 from .._sampling.monte_carlo import normal_scores
-from .limit_state import MOST_SCORE, Margin, with_gradients
+from .margin import MOST_SCORE, Margin
+from .nearest import lengths, nearest_points
 
 # The constants below were chosen by judgement. Lengths are in standard deviations.
 STARTS = 16
-_STEPS = 60
 # The points of inflated variance that are drawn for each start that one may replace.
 _WIDE_POINTS = 32
-# The shares of a full step that the line search tries.
-_FRACTIONS = (1.0, 0.5, 0.2, 0.05, 0.01)
-# A search has reached the boundary within this gap, and converged below this step.
+# A search has reached the boundary within this gap, and converged within this miss.
 _MOST_GAP = 0.05
-_MOST_LAST_STEP = 1e-2
+_MOST_MISS = 0.02
 # Design points are one if their normals have this cosine, which is within 6 degrees.
 _SAME_DIRECTION = 0.995
 # Points that hold over _LEAST_SHARE of the probability split _EVEN_SHARE more evenly.
 _LEAST_SHARE = 1e-5
 _EVEN_SHARE = 0.2
-
-
-class _Search(NamedTuple):
-    """The searches, all of which step together."""
-
-    z: Float[Array, "d starts"]
-    normal: Float[Array, "d starts"]
-    slope: Float[Array, " starts"]
-    gap: Float[Array, " starts"]  # To the linearised boundary.
-    miss: Float[Array, " starts"]  # The length of the next step, or NaN if lost.
-    steps: Scalar
 
 
 class DesignPoints(NamedTuple):
@@ -73,7 +60,7 @@ def _with_wide_starts(
     wide = jnp.clip(
         scales * normal_scores(key, d, len(scales)), -MOST_SCORE, MOST_SCORE
     )
-    values = lax.stop_gradient(margin(jnp.hstack([first[:, :1], wide])))
+    values = margin(jnp.hstack([first[:, :1], wide]))
     other_side = (values[1:] < 0) != (values[0] < 0)
     rows = jnp.nonzero(other_side, size=count)[0]
     failures = jnp.where(
@@ -82,59 +69,35 @@ def _with_wide_starts(
     return jnp.hstack([first[:, : starts - count], failures])
 
 
+def _first_points(
+    margin: Margin, dimension: int, starts: int, key: PRNGKeyArray
+) -> Float[Array, "d starts"]:
+    """The origin, and then opposite pairs of points around it or failures."""
+    pairs = jax.random.normal(key, (dimension, starts // 2))
+    pairs *= jnp.linspace(4.5, 1.5, starts // 2) / lengths(pairs)
+    opposite = jnp.stack([pairs, -pairs], axis=-1).reshape(dimension, -1)
+    first = jnp.hstack([jnp.zeros((dimension, 1)), opposite])[:, :starts]
+    if starts > 3:
+        return _with_wide_starts(margin, first, jax.random.fold_in(key, 1))
+    return first
+
+
 def find_design_points(
     margin: Margin, dimension: int, starts: int, key: PRNGKeyArray
 ) -> DesignPoints:
-    """Minimise |z| on the boundary, by Hasofer-Lind steps with a line search.
+    """Minimise |z| on the boundary, from several starts.
 
-    One search starts at the origin, and the others at failures or in opposite pairs. If
-    none reaches the boundary, their directions are still returned, all as distinct.
+    If no search reaches the boundary, their directions are still returned, all as distinct.
     """
-    both = with_gradients(margin)
-    tolerance = 30 * float(jnp.finfo(float).eps) ** 0.5
-    pairs = jax.random.normal(key, (dimension, starts // 2))
-    pairs *= jnp.linspace(4.5, 1.5, starts // 2) / jnp.linalg.norm(pairs, axis=0)
-    opposite = jnp.stack([pairs, -pairs], axis=-1).reshape(dimension, -1)
-    first = jnp.hstack([jnp.zeros((dimension, 1)), opposite])[:, :starts]
-
-    if starts > 3:
-        first = _with_wide_starts(margin, first, jax.random.fold_in(key, 1))
-
-    def norm(v: Array) -> Array:
-        return jnp.linalg.norm(v, axis=0)
-
-    def step(state: _Search) -> _Search:
-        z = state.z
-        value, gradient = both(z)
-        slope = norm(gradient)
-        normal, gap = -gradient / slope, value / slope
-        move = normal * (jnp.sum(normal * z, 0) + gap) - z
-        move *= jnp.minimum(1, 3 / norm(move))
-        penalty = (2 * norm(z) + 2 * norm(z + move) + 1) / slope
-        trials = z[:, None] + jnp.array(_FRACTIONS)[:, None] * move[:, None]
-        values = margin(trials.reshape(dimension, -1)).reshape(-1, starts)
-        merit = jnp.nan_to_num(
-            norm(trials) ** 2 / 2 + penalty * jnp.abs(values), nan=jnp.inf
-        )
-        best = jnp.take_along_axis(trials, jnp.argmin(merit, 0)[None, None], 1)[:, 0]
-        miss = jnp.where(norm(z) < 2 * MOST_SCORE, norm(move), jnp.nan)
-        # A finished or lost search stays where its normal was taken.
-        z = jnp.where(miss > tolerance, best, z)
-        return _Search(z, normal, slope, gap, miss, state.steps + 1)
-
-    blank = jnp.ones(starts)
-    z, normal, slope, gap, miss, count = lax.while_loop(
-        lambda s: jnp.any(s.miss > tolerance) & (s.steps < _STEPS),
-        step,
-        _Search(first, first, blank, blank, blank, jnp.int32(0)),
-    )
+    first = _first_points(margin, dimension, starts, key)
+    z, normal, slope, gap, miss, calls = nearest_points(margin, first)
     # At a corner of the boundary a search cannot settle, but its end is still of use.
     reached = (jnp.abs(gap) < _MOST_GAP) & jnp.isfinite(miss)
-    converged = miss < max(_MOST_LAST_STEP, tolerance)
-    fallback = jnp.where(norm(first) > 0, first, 1)
-    radial = reached & ~converged & (norm(z) > 0) & (jnp.sum(normal * z, 0) > 0)
+    converged = miss < _MOST_MISS
+    fallback = jnp.where(lengths(first) > 0, first, 1)
+    radial = reached & ~converged & (lengths(z) > 0) & (jnp.sum(normal * z, 0) > 0)
     normal = jnp.where(
-        radial, z / norm(z), jnp.where(reached, normal, fallback / norm(fallback))
+        radial, z / lengths(z), jnp.where(reached, normal, fallback / lengths(fallback))
     )
     distance = jnp.where(reached, jnp.sum(normal * z, 0) + gap, 3.0)
     rank = jnp.argsort(
@@ -146,9 +109,7 @@ def find_design_points(
         (reached | ~reached.any())[rank],
     )
     repeats = jnp.tril(normal.T @ normal > _SAME_DIRECTION, -1).any(axis=1)
-    calls = count * starts * (1 + len(_FRACTIONS)) + (starts > 3) * (
-        _WIDE_POINTS * (starts // 2) + 1
-    )
+    calls += (starts > 3) * (_WIDE_POINTS * (starts // 2) + 1)
     return DesignPoints(
         normal * distance,
         normal,

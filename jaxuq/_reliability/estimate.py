@@ -3,12 +3,15 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Scalar
 
+from .._display import show_fields
 from .._errors import is_traced, known
-from .limit_state import EstimateStatus
+from .._numerics.undifferentiable import undifferentiable
+from .outcome import REPLICATES, EstimateStatus
 
 PROBLEMS = {
     EstimateStatus.NAN: "The model gave NaN at some points. They count as failures, and the "
@@ -24,6 +27,17 @@ PROBLEMS = {
     EstimateStatus.NO_ERROR_ESTIMATE: "This is an approximation with no estimate of its error.",
     EstimateStatus.NO_CURVATURE: "The boundary is not close to a paraboloid at the design point: "
     "it has a corner or a sharp curve. The value may be far off. Use Adaptive.",
+    EstimateStatus.GRADIENT_AT_JUMP: "The gradient is NaN: where failure begins, the model "
+    "jumps, is flat or turns NaN, and autodiff cannot see how that edge moves. Return a margin "
+    "that passes smoothly through the limit; for an adaptive solver, tighten its tolerances.",
+    EstimateStatus.WRONG_DERIVATIVE: "The gradient is NaN: where failure begins, the model's "
+    "own derivative is not finite, or is not the slope of its values. Look for stop_gradient, "
+    "rounding, a wrong custom rule, a loose solver tolerance, or NaN inside jnp.where.",
+    EstimateStatus.BOUNDARY_MISSED: "The gradient is NaN: the points drawn for it do not "
+    "reproduce the probability, or scatter by over 10%. Raise Adaptive's max_calls; for a smooth "
+    "model of many inputs, use LineSampling.",
+    EstimateStatus.NOISY_GRADIENT: "The gradient's standard error is over 10%, and may be "
+    "understated. Raise n, or use method=None.",
 }
 # These describe an answer that is sound as far as it goes, and need no warning.
 HARMLESS = EstimateStatus.NO_FAILURES | EstimateStatus.NO_ERROR_ESTIMATE
@@ -48,6 +62,12 @@ class Estimate(eqx.Module):
         status: 0, or a sum of `EstimateStatus` flags, which `problems` puts in words.
         below, above: The limits that were asked for, or None.
         confidence: The level of the interval.
+        beta: From `Form`, and otherwise None like the next two: the distance of the
+            nearest design point in standard normal space, negative if the origin fails.
+        design_point: That point, in the inputs' units, along one more axis.
+        importance_factors: Each input's share of the linearised margin's variance there.
+            For correlated inputs they are the squared slopes by each input's own normal
+            score, scaled to add up to 1.
     """
 
     value: Float[Array, "*events"]
@@ -63,6 +83,26 @@ class Estimate(eqx.Module):
     # A count fixed beforehand stays a Python integer, which is exact in any precision.
     _fixed_calls: int = eqx.field(static=True, repr=False)
     _searched_calls: Scalar | None = eqx.field(repr=False)
+    beta: Float[Array, "*events"] | None = None
+    design_point: Float[Array, "*events d"] | None = None
+    importance_factors: Float[Array, "*events d"] | None = None
+    # Zeros, whose derivatives are each replicate's estimate of the value's.
+    _deviations: Float[Array, "*events replicates"] | None = None
+
+    @property
+    def gradient_replicates(self) -> Float[Array, "replicates ..."]:
+        """16 copies of `value`, whose derivatives are independent estimates of its own.
+
+        The rows of their `jax.jacobian` average to the gradient. The rows' standard
+        deviation, divided by 4, is its standard error.
+        """
+        if self._deviations is None:
+            message = (
+                "Only LineSampling, Adaptive and method=None have gradient_replicates."
+            )
+            value = undifferentiable(self.value, message)
+            return jnp.broadcast_to(value, (REPLICATES, *value.shape))
+        return lax.stop_gradient(self.value) + jnp.moveaxis(self._deviations, -1, 0)
 
     @property
     def model_calls(self) -> Any:
@@ -87,6 +127,9 @@ class Estimate(eqx.Module):
         )
         return tuple(PROBLEMS[problem] for problem in found)
 
+    def __repr__(self) -> str:
+        return show_fields(self, "model_calls", "problems")
+
     def __str__(self) -> str:
         if is_traced(self):
             return repr(self)
@@ -96,6 +139,8 @@ class Estimate(eqx.Module):
             for value, low, high in rows
         ]
         notes = [f"{np.max(self.model_calls):,.0f} model calls"]
+        if self.beta is not None and not self.beta.ndim:
+            notes.insert(0, f"beta {self.beta:.4g}")
         if np.any(self.nan_count):
             notes.append(f"{np.max(self.nan_count):,.0f} gave NaN")
         if self.outside_share is not None:

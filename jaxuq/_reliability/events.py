@@ -13,14 +13,16 @@ from jaxtyping import Float, Int, PRNGKeyArray, Scalar
 
 from .._errors import require
 from .._inputs.transform import Transform
-from .._sampling.loop import Model, call_model, undifferentiable
+from .._numerics.undifferentiable import undifferentiable
+from .._sampling.memory import map_points
+from .._sampling.model import Model, call_model
 from .._sampling.sobol import Sobol
 from .._sampling.stages import outermost
 from .adaptive import Adaptive, branch
 from .counting import Limits, event_shape
 from .estimate import Estimate
-from .limit_state import EstimateStatus, Estimator, LimitState, Outcome, flag
-from .line_sampling import with_derivative
+from .limit_state import Estimator, LimitState
+from .outcome import Details, EstimateStatus, Outcome, details_of, flag
 
 MOST_EVENTS = 1000
 # By default, a count of fewer failures than this gives way to a search. Its binomial 95%
@@ -55,8 +57,10 @@ def _events(model: Model, inputs: Transform, below: Any, above: Any) -> _Events:
 
 
 def _for_each(
-    function: Callable[..., Outcome], arrays: Any, shape: tuple[int, ...]
-) -> Outcome:
+    function: Callable[..., tuple[Outcome, Details]],
+    arrays: Any,
+    shape: tuple[int, ...],
+) -> tuple[Outcome, Details]:
     if not shape:
         return function(*arrays)
     flat = jax.tree.map(jnp.ravel, arrays)
@@ -71,12 +75,13 @@ def _for_each(
         )
     else:
         results = lax.map(lambda row: function(*row), flat)
-    return jax.tree.map(lambda x: x.reshape(shape), results)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 
 @eqx.filter_jit
 def _gather(
     outcome: Outcome,
+    details: Details,
     below: Any,
     above: Any,
     outside: Scalar | None,
@@ -100,18 +105,24 @@ def _gather(
         confidence,
         calls,
         outcome.calls.sum(),
+        details.beta,
+        details.design_point,
+        details.importance_factors,
+        details.deviations,
     )
 
 
 @eqx.filter_jit
-def _outside_share(model: Any, inputs: Transform, key: PRNGKeyArray) -> Scalar:
+def _outside_share(
+    model: Any, inputs: Transform, key: PRNGKeyArray, chunk_size: int | None
+) -> Scalar:
     x = lax.stop_gradient(inputs).sampled(
         Sobol(_OUTSIDE_POINTS).scores(len(inputs), key=key)
     )
-    return jax.vmap(model.outside)(x).mean(dtype=float)
+    return map_points(model.outside, x.T, chunk_size).mean(dtype=float)
 
 
-def _completed(outcome: Outcome, method: Estimator) -> Outcome:
+def _completed(outcome: Outcome, method: Estimator) -> tuple[Outcome, Details]:
     """Check what an estimator returned, and fill in its defaults."""
     name = f"{type(method).__name__}.estimate"
     require(
@@ -122,11 +133,12 @@ def _completed(outcome: Outcome, method: Estimator) -> Outcome:
         number = eqx.is_array_like(value) and np.ndim(value) == 0
         if not number and not (field == "status" and value is None):
             raise ValueError(f"{name} must give one number as {field}, got {value!r}.")
+    details = details_of(outcome)
     if outcome.status is None:
         status = flag(outcome.nan_count > 0, EstimateStatus.NAN)
         status |= flag(outcome.value == 0, EstimateStatus.NO_FAILURES)
         outcome = outcome._replace(status=status)
-    return Outcome.of(*outcome)
+    return Outcome.of(*outcome), details
 
 
 def search(
@@ -136,6 +148,7 @@ def search(
     limits: Limits,
     key: PRNGKeyArray,
     confidence: float,
+    chunk_size: int | None,
 ) -> Estimate:
     """Estimate each probability on its own."""
     events = _events(model, inputs, *limits)
@@ -145,8 +158,8 @@ def search(
         f"{MOST_EVENTS}; got {events.output.size:,}. Sobol counts many in one pass.",
     )
 
-    def one(*event: Any) -> Outcome:
-        limit = LimitState(model, inputs, *event)
+    def one(event: _Events) -> tuple[Outcome, Details]:
+        limit = LimitState(model, inputs, *event, chunk_size)
         if not (outermost() or method.differentiable):
             undifferentiable(
                 limit._differentiable_margin()(jnp.zeros((len(inputs), 1))),
@@ -155,9 +168,13 @@ def search(
             )
         return _completed(method.estimate(limit, key, confidence), method)
 
-    outside = _outside_share(model, inputs, key) if hasattr(model, "outside") else None
+    outside = (
+        _outside_share(model, inputs, key, chunk_size)
+        if hasattr(model, "outside")
+        else None
+    )
     return _gather(
-        _for_each(one, events, events.output.shape), *limits, outside, 0, confidence
+        *_for_each(one, (events,), events.output.shape), *limits, outside, 0, confidence
     )
 
 
@@ -167,6 +184,7 @@ def refine(
     inputs: Transform,
     limits: Limits,
     key: PRNGKeyArray,
+    chunk_size: int | None,
 ) -> Estimate:
     """Search again wherever a count saw too few failures, and add the derivative."""
     n, shape, confidence = counted.model_calls, counted.value.shape, counted.confidence
@@ -187,8 +205,8 @@ def refine(
         counted.status,
     )
 
-    def one(plain: Outcome, *event: Any) -> Outcome:
-        limit = LimitState(model, inputs, *event)
+    def one(plain: Outcome, event: _Events) -> tuple[Outcome, Details]:
+        limit = LimitState(model, inputs, *event, chunk_size)
 
         def searched() -> Outcome:
             found = _REFINEMENT.value_only(
@@ -208,7 +226,8 @@ def refine(
             if searching
             else plain
         )
-        return outcome if outermost() else with_derivative(limit, outcome, key)
+        outcome = _REFINEMENT.differentiated(limit, outcome, key)
+        return Outcome(*outcome), details_of(outcome)
 
-    outcome = _for_each(one, (plain, *_events(model, inputs, *limits)), shape)
-    return _gather(outcome, *limits, counted.outside_share, n, confidence)
+    results = _for_each(one, (plain, _events(model, inputs, *limits)), shape)
+    return _gather(*results, *limits, counted.outside_share, n, confidence)

@@ -10,8 +10,10 @@ from jaxtyping import PRNGKeyArray, Scalar
 from .._numerics.golden import GOLDEN
 from .._sampling.monte_carlo import normal_scores
 from .._sampling.stages import tuned_jit
-from .limit_state import MOST_SCORE, LimitState, Outcome, fails
+from .limit_state import LimitState
+from .margin import MOST_SCORE, fails
 from .mixture import Mixture, fit_mixture
+from .outcome import Outcome
 from .subset import CHAIN, MOST_LEVELS, Population, markov_chains, subset_simulation
 
 # All chosen by judgement: the length of each Markov chain, the number of refits of the

@@ -1,23 +1,33 @@
 """`failure_probability`: the checks on its arguments, and the choice of estimator."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from .._errors import as_confidence, as_real, known, require, warn
-from .._inputs.inputs import Inputs
+from .._errors import as_confidence, as_real, known, listing, require, warn
+from .._inputs.inputs import Inputs, require_continuous
+from .._numerics.undifferentiable import undifferentiable
 from .._sampling.bits import require_key
 from .._sampling.devices import on_devices
-from .._sampling.loop import Model, prepare, require_model
+from .._sampling.host import run_model
+from .._sampling.loop import prepare, sample
+from .._sampling.memory import as_chunk_size, naming_the_chunk
+from .._sampling.model import Model, require_model
 from .._sampling.sampler import Sampler
+from .._sampling.sobol import Sobol
 from .counting import Limits, count_failures
 from .estimate import HARMLESS, PROBLEMS, Estimate
 from .events import refine, search
-from .limit_state import EstimateStatus, Estimator
+from .limit_state import Estimator
+from .outcome import EstimateStatus
 
 MOST_THRESHOLDS = 100_000
+_COUNTED = 2**20
+_WITHOUT_SLOPES = "Adaptive, SubsetSimulation or Sobol"
 
 
 def thresholds(below: ArrayLike | None, above: ArrayLike | None) -> Limits:
@@ -63,16 +73,19 @@ def failure_probability(
     above: ArrayLike | None = None,
     method: Sampler | Estimator | None = None,
     confidence: float = 0.95,
+    chunk_size: int | None = None,
     key: PRNGKeyArray,
 ) -> Estimate:
     """The probability that `model(x) < below` or `model(x) >= above`.
 
     With `method=None`, `LineSampling` or `Adaptive`, `value` is differentiable in the
-    inputs' parameters, the limits, and whatever the model closes over. The derivative is
-    NaN where it cannot be trusted, as for a model that jumps. Other methods raise.
+    inputs' parameters, the limits, and whatever the model closes over. Other methods
+    raise. `gradient_replicates` gives the derivative's standard error. Where it cannot be
+    trusted, as for a model that jumps, it is NaN, and the result's `problems` say why.
 
     Args:
-        model: A JAX function from one point of shape (d,) to a scalar or a 1-D array.
+        model: A function from one point of shape (d,) to a scalar or a 1-D array. One
+            that JAX cannot trace runs on the host, in the methods that need no gradient.
         inputs: The distribution of the point.
         below, above: One or both limits. Arrays give many probabilities from one pass,
             and broadcast against the model's output.
@@ -81,6 +94,8 @@ def failure_probability(
             or `Estimator`. The default counts 2^20 Sobol points; for up to 64
             probabilities, it then turns to `Adaptive` for any with under 400 failures.
         confidence: The level of the interval.
+        chunk_size: The most points that the model gets at once, for the default method
+            or an `Estimator` with no `chunk_size` of its own.
         key: A JAX random key.
 
     Example:
@@ -91,29 +106,80 @@ def failure_probability(
         0.079
     """
     limits, confidence = thresholds(below, above), as_confidence(confidence)
+    chunk_size = as_chunk_size(chunk_size)
     if isinstance(method, Estimator):
         require_model(model, inputs)
         require_key(key)
-        result = search(method, model, inputs.transform, limits, key, confidence)
-    elif method is None or isinstance(method, Sampler):
+        if method._needs_slopes:
+            require_continuous(inputs, type(method).__name__, _WITHOUT_SLOPES)
+        result = run_model(
+            lambda model: search(
+                method, model, inputs.transform, limits, key, confidence, chunk_size
+            ),
+            model,
+            inputs,
+            method=method,
+            calls=method._usual_calls,
+            instead=_WITHOUT_SLOPES if method._needs_slopes else None,
+        )
+    elif isinstance(method, Sampler):
+        require(
+            chunk_size is None,
+            f"Give chunk_size to the sampler: {type(method).__name__}(n, chunk_size=...).",
+        )
         job = prepare(model, inputs, method, key)
-        result = on_devices(count_failures, job, *limits, confidence, method is None)
-        if method is None:
-            result = refine(result, model, job.inputs, limits, key)
+        result = sample(count_failures, job, inputs, *limits, confidence, False)
+    elif method is None:
+        result = _by_default(model, inputs, limits, key, confidence, chunk_size)
     else:
         raise ValueError(
             "method must be an instance such as Sobol(n), LineSampling(n) or Adaptive(), "
             f"got {method!r}."
         )
-    if (status := known(result.status)) is not None:
-        for problem in (
-            EstimateStatus(int(np.bitwise_or.reduce(status, axis=None))) & ~HARMLESS
-        ):
-            where = ""
-            if (
-                problem is EstimateStatus.NAN
-                and (count := known(result.nan_count)) is not None
-            ):
-                where = f"{count.max():,.0f} of {np.max(result.model_calls):,.0f}"
-            warn(PROBLEMS[problem].replace("at some", f"at {where or 'some'}"))
+    if inputs.discrete and result._deviations is not None:
+        result = _without_gradient(result, inputs)
+    _warn_of_problems(result)
     return result
+
+
+def _by_default(
+    model: Model,
+    inputs: Inputs,
+    limits: Limits,
+    key: PRNGKeyArray,
+    confidence: float,
+    chunk_size: int | None,
+) -> Estimate:
+    """Count, and then search wherever the count saw few failures."""
+    job = prepare(model, inputs, Sobol(_COUNTED, chunk_size=chunk_size), key)
+
+    def work(model: Model) -> Estimate:
+        with naming_the_chunk("failure_probability(..., chunk_size=16)"):
+            own = job._replace(model=model)
+            counted = on_devices(count_failures, own, *limits, confidence, True)
+            result = refine(counted, model, job.inputs, limits, key, chunk_size)
+            return jax.block_until_ready(result)
+
+    return run_model(work, model, inputs, method=job.method, calls=_COUNTED)
+
+
+def _without_gradient(result: Estimate, inputs: Inputs) -> Estimate:
+    """Refuse a derivative for discrete inputs, whose steps autodiff cannot see."""
+    message = (
+        "The gradient of a probability needs continuous inputs, and these are discrete: "
+        f"{listing(map(repr, inputs.discrete))}. Put each of their values in the model in "
+        "turn, and add up the probabilities with their weights."
+    )
+    value, deviations = undifferentiable((result.value, result._deviations), message)
+    return dataclasses.replace(result, value=value, _deviations=deviations)
+
+
+def _warn_of_problems(result: Estimate) -> None:
+    if (status := known(result.status)) is None:
+        return
+    for problem in EstimateStatus(int(np.bitwise_or.reduce(status, None))) & ~HARMLESS:
+        message, count = PROBLEMS[problem], known(result.nan_count)
+        if problem is EstimateStatus.NAN and count is not None:
+            where = f"{count.max():,.0f} of {np.max(result.model_calls):,.0f}"
+            message = message.replace("some", where)
+        warn(message)

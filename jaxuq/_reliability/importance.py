@@ -1,6 +1,6 @@
 """Importance sampling from a mixture, with Sobol points."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,22 +11,22 @@ from jaxtyping import Float, PRNGKeyArray, Scalar
 
 from .._errors import as_count
 from .._sampling.binomial import student
+from .._sampling.memory import as_chunk_size
 from .._sampling.sobol import Sobol
 from .._sampling.stages import tuned_jit
 from .design_points import STARTS, find_design_points
-from .limit_state import (
+from .limit_state import Estimator, LimitState
+from .margin import fails
+from .mixture import Mixture
+from .outcome import (
     NAN_SHARE,
+    REPLICATES,
     EstimateStatus,
-    Estimator,
-    LimitState,
     Outcome,
-    fails,
     flag,
     log_normal_interval,
 )
-from .mixture import Mixture
 
-REPLICATES = 16
 # The constants below were chosen by judgement. examples/benchmarks/rare_events.py measures
 # the coverage that they give together.
 # Stopping when an interval first looks narrow favours samples that understate it, so it
@@ -47,18 +47,27 @@ class ImportanceSampling(Estimator):
     Args:
         n: The number of points, rounded up to fill whole chunks.
         starts: The number of searches for design points.
+        chunk_size: The most points that the model gets at once, a power of two. By
+            default it is chosen from the memory that the model needs.
     """
 
     n: int = eqx.field(static=True)
     starts: int = eqx.field(static=True)
+    chunk_size: int | None = eqx.field(static=True)
 
-    def __init__(self, n: int, *, starts: int = STARTS) -> None:
+    _needs_slopes: ClassVar[bool] = True
+
+    def __init__(
+        self, n: int, *, starts: int = STARTS, chunk_size: int | None = None
+    ) -> None:
         self.n = as_count(n, "n", most=2**30)
         self.starts = as_count(starts, "starts", most=256)
+        self.chunk_size = as_chunk_size(chunk_size)
 
     def estimate(
         self, limit: LimitState, key: PRNGKeyArray, confidence: float
     ) -> Outcome:
+        limit = limit._in_chunks(self.chunk_size)
         return _around_design_points(self, limit, key, confidence)
 
 
@@ -72,9 +81,7 @@ def _around_design_points(
     method: ImportanceSampling, limit: LimitState, key: PRNGKeyArray, confidence: float
 ) -> Outcome:
     search, place = jax.random.split(key)
-    found = find_design_points(
-        limit._differentiable_margin(), limit.dimension, method.starts, search
-    )
+    found = find_design_points(limit._margin(), limit.dimension, method.starts, search)
     # If the origin fails, failure is common and there is nowhere better to look.
     means = jnp.where(found.distances[0] > 0, found.points, 0)
     mixture = Mixture.defensive(found.shares, means, jnp.ones_like(means))

@@ -1,10 +1,9 @@
-"""One failure event in standard normal space, and what an estimator says of it."""
+"""One failure event in standard normal space, and the base of its estimators."""
 
 import abc
-import enum
-import math
+import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -14,66 +13,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, PRNGKeyArray, Scalar
 
 from .._errors import require
-from .._inputs.transform import Transform, cast_floats
-from .._sampling.loop import Model, call_model
-
-# Maps scores to margins, which are negative where the model fails.
-Margin = Callable[[Float[Array, "d k"]], Float[Array, " k"]]
-
-# No estimator looks further out than this, where the normal tail is 1e-21.
-MOST_SCORE = 9.5
-# NaN is warned of once it makes up this share of a probability. Chosen by judgement.
-NAN_SHARE = 1e-4
-
-
-class EstimateStatus(enum.IntFlag):
-    """What an estimator could not do: the flags that `Estimate.status` sums."""
-
-    NONE = 0
-    NAN = 1
-    NO_FAILURES = 2
-    TOLERANCE_NOT_MET = 4
-    NO_DESIGN_POINT = 8
-    UNEVEN_WEIGHTS = 16
-    DISAGREEMENT = 32
-    NO_ERROR_ESTIMATE = 64
-    NO_CURVATURE = 128
-
-
-def flag(condition: Any, status: EstimateStatus) -> Array:
-    """The status where the condition holds, and zero elsewhere."""
-    return jnp.where(condition, jnp.int32(status.value), jnp.int32(0))
-
-
-class Outcome(NamedTuple):
-    """What an `Estimator` finds for one probability. Each field is one number.
-
-    Attributes:
-        value, std_error: The estimate, with NaN outputs counted as failures.
-        lower, upper: Its interval.
-        calls: The number of points at which the model was evaluated.
-        nan_count: The number of them where it gave NaN.
-        outside: The share of the probability beyond a surrogate's fitted region, from
-            `LimitState.outside`; NaN if it was not measured.
-        status: A sum of `EstimateStatus` flags. By default `NAN` and `NO_FAILURES` are
-            set from the fields above.
-    """
-
-    value: Scalar
-    std_error: Scalar
-    lower: Scalar
-    upper: Scalar
-    calls: Scalar
-    nan_count: Any = 0
-    outside: Any = math.nan
-    status: Any = None
-
-    @classmethod
-    def of(cls, *fields: Any) -> "Outcome":
-        """An outcome with fixed dtypes, so that branches of a `cond` agree."""
-        return cls._make(
-            [*(jnp.asarray(f, float) for f in fields[:-1]), jnp.int32(fields[-1])]
-        )
+from .._inputs.transform import Map, Transform, cast_floats
+from .._numerics.undifferentiable import undifferentiable
+from .._sampling.host import HostModel
+from .._sampling.memory import map_points
+from .._sampling.model import Model, call_model
+from .margin import Margin, fails
+from .outcome import Outcome
 
 
 class LimitState(eqx.Module):
@@ -89,6 +35,7 @@ class LimitState(eqx.Module):
     below: Any
     above: Any
     output: Any
+    chunk_size: int | None = eqx.field(static=True, default=None)
 
     @property
     def dimension(self) -> int:
@@ -124,56 +71,80 @@ class LimitState(eqx.Module):
     def _margins(self, z: Float[Array, "d k"]) -> Float[Array, " k"]:
         return self._differentiable_margin()(z)
 
-    def _differentiable_margin(self) -> Margin:
-        """The margin, differentiable in the scores and in whatever it closes over."""
-        model: Model = cast_floats(self.model, float)
-        transform = self.inputs.sampling_map()
+    def _in_chunks(self, chunk_size: int | None) -> "LimitState":
+        """The same event, with a method's own `chunk_size` if it has one."""
+        return dataclasses.replace(self, chunk_size=chunk_size or self.chunk_size)
 
-        @jax.jit
-        def margin(z: Float[Array, "d k"]) -> Float[Array, " k"]:
-            y = jax.vmap(lambda x: call_model(model, x), 1, -1)(transform(z))
-            y = (y[self.output] if y.ndim == 2 else y).astype(z.dtype)
+    def _stages(self) -> tuple[Map, Callable[[Float[Array, " d"]], Scalar]]:
+        """The map from scores to inputs, and that from one point of them to its margin."""
+        model: Model = cast_floats(self.model, float)
+
+        def at(x: Float[Array, " d"]) -> Scalar:
+            if isinstance(model, HostModel):
+                x = undifferentiable(x, "A model on the host has no derivative.")
+            y = call_model(model, x)
+            y = (y[self.output] if y.ndim else y).astype(x.dtype)
             margins = [] if self.below is None else [y - self.below]
             if self.above is not None:
                 # Reaching the upper limit is failure, but reaching the lower is not.
-                margins.append(self.above - y - jnp.where(y == self.above, 1e-30, 0))
+                tie = jnp.where(y == self.above, jnp.finfo(y.dtype).tiny, 0)
+                margins.append(self.above - y - tie)
             return jnp.minimum(*margins) if len(margins) == 2 else margins[0]
 
-        return margin
+        return self.inputs.sampling_map(), jax.jit(at)
+
+    def _differentiable_margin(self) -> Margin:
+        """The margin, differentiable in the scores and in whatever it closes over."""
+        transform, at = self._stages()
+        return jax.jit(lambda z: map_points(at, transform(z), self.chunk_size))
 
     def _margin(self) -> Margin:
-        """The margin as a plain value."""
+        """The margin, differentiable in the scores alone.
+
+        A caller's `grad` stops before the model, which may have no second derivative.
+        """
         margin = self._differentiable_margin()
-        return lambda z: lax.stop_gradient(margin(z))
+
+        def held(z: Float[Array, "d k"]) -> Float[Array, " k"]:
+            closed = eqx.filter_closure_convert(margin, z)
+            arrays, rest = eqx.partition(closed, eqx.is_array)
+            return eqx.combine(lax.stop_gradient(arrays), rest)(z)
+
+        return held
 
     def _outside(self, z: Float[Array, "d k"]) -> Bool[Array, " k"]:
         if not hasattr(self.model, "outside"):
             return jnp.zeros(z.shape[1], bool)
-        x = self.inputs.sampling_map()(z)
-        return jax.vmap(self.model.outside, 1)(lax.stop_gradient(x))
+        x = lax.stop_gradient(self.inputs.sampling_map()(z))
+        return map_points(self.model.outside, x, self.chunk_size)
 
 
-def fails(margin: Float[Array, "*batch"]) -> Bool[Array, "*batch"]:
-    """Whether a margin is a failure. NaN is never safe."""
-    return ~(margin >= 0)
+class ClosedLimitState(LimitState):
+    """A limit state that holds as leaves all the arrays that another's functions close over.
 
+    `inputs` and `model` are that one's two stages, each for one point. A `sign` of -1
+    swaps failure and safety.
+    """
 
-def with_gradients(
-    margin: Margin,
-) -> Callable[[Float[Array, "d k"]], tuple[Float[Array, " k"], Float[Array, "d k"]]]:
-    """The function that gives margins and their gradients, both as plain values."""
+    size: int = eqx.field(static=True, kw_only=True)
+    sign: Any = eqx.field(default=1.0, kw_only=True)
 
-    def both(z: Array) -> tuple[Array, Array]:
-        values, pull = jax.vjp(margin, z)
-        return lax.stop_gradient((values, pull(jnp.ones_like(values))[0]))
+    @classmethod
+    def of(cls, limit: LimitState) -> "ClosedLimitState":
+        (transform, at), point = limit._stages(), jnp.zeros(limit.dimension)
+        model: Any = eqx.filter_closure_convert(at, point)
+        inputs: Any = eqx.filter_closure_convert(
+            lambda z: transform(z[:, None])[:, 0], point
+        )
+        return cls(model, inputs, None, None, None, limit.chunk_size, size=len(point))
 
-    return both
+    @property
+    def dimension(self) -> int:
+        return self.size
 
-
-def log_normal_interval(value: Scalar, half: Scalar) -> tuple[Scalar, Scalar]:
-    """value ± half on a logarithmic scale, which suits a skewed, positive estimate."""
-    factor = jnp.exp(half / jnp.where(value > 0, value, 1))
-    return jnp.clip(value / factor, 0, 1), jnp.clip(value * factor, 0, 1)
+    def _stages(self) -> tuple[Map, Callable[[Float[Array, " d"]], Scalar]]:
+        inputs: Any = self.inputs
+        return jax.vmap(inputs, 1, 1), lambda x: self.sign * self.model(x)
 
 
 class Estimator(eqx.Module):
@@ -189,6 +160,13 @@ class Estimator(eqx.Module):
     """
 
     differentiable: ClassVar[bool] = False
+    # Whether the value itself rests on the margin's derivatives.
+    _needs_slopes: ClassVar[bool] = False
+
+    @property
+    def _usual_calls(self) -> int:
+        """Roughly the model calls for one probability, to warn of a long wait."""
+        return 0
 
     @abc.abstractmethod
     def estimate(

@@ -1,25 +1,21 @@
 """The failure probability along straight lines in standard normal space."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Bool, Float, Int, Scalar
+from jax import Array
+from jaxtyping import Float, Int
 
-from .._inputs.special import normal_tails
-from .limit_state import MOST_SCORE, Margin, fails
+from .._inputs.special import normal_score, normal_tails
+from .margin import MOST_SCORE, Brackets, Margin, crossings, fails
 
 # Where a line is scanned, in standard deviations from its origin and from its expected
 # root. These and the counts below were chosen by judgement.
 _FIXED_SCAN = (-7.0, -4.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.0, 4.5, 6.0, 9.0)
 _NEAR_SCAN = (-1.2, -0.55, -0.15, 0.2, 0.6, 1.3, 2.2)
 ROOTS = 3
-_SECANT_STEPS = 9
-_STEPS = 36
-# A root is a jump if the margin there keeps this share of its scale. Chosen by judgement.
-_JUMP = 1e-5
+_ROOT_TOLERANCE = 1e-9
 # 1 / √(2π) to one digit, which turns exp(-c² / 2) into a normal density.
 _PEAK_DENSITY = 0.4
 
@@ -29,59 +25,35 @@ class Lines(NamedTuple):
 
     probability: Float[Array, " k"]
     safe: Float[Array, " k"]  # The probability of the rest of the line.
-    moment: Float[Array, " k"]  # The integral of c over the failing part.
     nan_part: Float[Array, " k"]  # The probability where the model gave NaN.
     nan_count: Int[Array, " k"]
     roots: Float[Array, "roots k"]
     density: Float[Array, "roots k"]  # The normal density, or 0 if there is no root.
-    unknown: Float[Array, " k"]  # The density at jumps and at unrefined roots.
+    unknown: Float[Array, " k"]  # The density at roots that were missed or not refined.
+    # Weighted values of c that sample the safe side, in row 0, and the failing side.
+    draws: Float[Array, "sides 2 k"]
+    masses: Float[Array, "sides 2 k"]
     calls: Int[Array, " k"]
 
 
-class _Brackets(NamedTuple):
-    """The ends of each bracket, of which b is the newer, and the margin at them."""
-
-    a: Float[Array, "roots k"]
-    b: Float[Array, "roots k"]
-    at_a: Float[Array, "roots k"]
-    at_b: Float[Array, "roots k"]
-    busy: Bool[Array, "roots k"]
-    steps: Scalar
-
-
-def _refine(
-    along: Callable[[Array], Array], start: _Brackets
-) -> tuple[Float[Array, "roots k"], Bool[Array, "roots k"], Scalar]:
-    """Roots in brackets, whether each is a true zero and not a jump, and the steps taken.
-
-    False position with the Illinois rule, then bisection for whatever is left.
-    """
-    a, at_a, at_b = start.a, start.at_a, start.at_b
-    small = max(1e-9, 300 * float(jnp.finfo(a.dtype).eps))
-    # The nearer end sets the scale, since the other may be huge for a steep margin.
-    size = jnp.minimum(abs(at_a), abs(at_b))
-    rise = abs(at_b - at_a)
-    size = jnp.where(size > 1e-18 * rise, jnp.minimum(rise, 1e4 * size), rise)
-    size = jnp.where(jnp.isfinite(size), size, 0)
-
-    def step(state: _Brackets) -> _Brackets:
-        a, b, at_a, at_b, busy, count = state
-        secant = b - at_b * (b - a) / (at_b - at_a)
-        inside = ((secant - a) * (secant - b) < 0) & (count < _SECANT_STEPS)
-        c = jnp.where(inside, secant, (a + b) / 2)
-        at_c = along(c)
-        crossed = fails(at_c) != fails(at_b)
-        new = (jnp.where(crossed, b, a), c, jnp.where(crossed, at_b, at_a / 2), at_c)
-        a, b, at_a, at_b = (
-            jnp.where(busy, *pair) for pair in zip(new, state, strict=False)
-        )
-        # An exact zero may be the edge of a flat stretch, so only a bracket settles it.
-        close = (jnp.abs(at_b) <= small * size) & ((at_b != 0) | (inside & (count < 2)))
-        busy = busy & ~close & (jnp.abs(b - a) > 10 * small)
-        return _Brackets(a, b, at_a, at_b, busy, count + 1)
-
-    end = lax.while_loop(lambda s: s.busy.any() & (s.steps < _STEPS), step, start)
-    return end.b, jnp.abs(end.at_b) <= max(_JUMP, 100 * small) * size, end.steps
+def _draw(
+    mass: Float[Array, "stretches k"],
+    below: Float[Array, "cuts k"],
+    above: Float[Array, "cuts k"],
+    share: Float[Array, " k"],
+) -> Float[Array, " k"]:
+    """The c of each line that has this share of the stretches' mass before it."""
+    passed = jnp.cumsum(mass, axis=0)
+    target = share * passed[-1]
+    row = jnp.argmax((passed >= target) & (mass > 0), axis=0)[None]
+    rest, before, after = (
+        jnp.take_along_axis(each, row, axis=0)[0]
+        for each in (passed - target, below[1:], above[1:])
+    )
+    before, after = before - rest, after + rest
+    tail = 2 * jnp.maximum(jnp.minimum(before, after), jnp.finfo(float).tiny)
+    c = normal_score(jnp.where(before < after, tail, -tail))
+    return jnp.clip(c, -MOST_SCORE, MOST_SCORE)
 
 
 def integrate_lines(
@@ -126,8 +98,8 @@ def integrate_lines(
         left = jnp.where(picks[-1], 0, left)
     picked = jnp.stack(picks)
     chosen = [jnp.where(picked, each, 0).sum(1) for each in (a, b, at_a, at_b)]
-    brackets = _Brackets._make([*chosen, picked.any(1), jnp.int32(0)])
-    roots, smooth, steps = _refine(along, brackets)
+    brackets = Brackets._make([*chosen, picked.any(1)])
+    roots, steps = crossings(along, brackets, _ROOT_TOLERANCE)
     edges = jnp.where(picked.any(0), jnp.where(picked, roots[:, None], 0).sum(0), edges)
 
     # Each scanned point speaks for the stretch between its two edges.
@@ -145,14 +117,18 @@ def integrate_lines(
     # NaN may begin anywhere between a scanned NaN and its neighbour.
     nan = jnp.pad(jnp.isnan(values), ((1, 1), (0, 0)))
     beside_nan = nan[:-2] | nan[1:-1] | nan[2:]
+    sides = mass * jnp.stack([~failed, failed])
+    share = normal_tails(probe)[0]
+    drawn = jax.vmap(lambda side: _draw(side, below, above, share))(sides)
     return Lines(
-        jnp.sum(mass * failed, 0) + missed,
-        jnp.sum(mass * ~failed, 0) - missed,
-        -jnp.sum(jnp.diff(jax.scipy.stats.norm.pdf(cuts), axis=0) * failed, 0),
+        sides[1].sum(0) + missed,
+        sides[0].sum(0) - missed,
         jnp.sum(mass * (failed & beside_nan), 0),
         jnp.isnan(values).sum(0) + jnp.isnan(probed),
         roots,
-        density * smooth,
-        jnp.sum(density * ~smooth, 0) + _PEAK_DENSITY * left.sum(0) + jnp.abs(missed),
+        density,
+        _PEAK_DENSITY * left.sum(0) + jnp.abs(missed),
+        jnp.stack([drawn, jnp.stack([c, c])], axis=1),
+        jnp.stack([sides.sum(1), jnp.maximum(jnp.stack([-missed, missed]), 0)], axis=1),
         jnp.full(k, len(grid) + 1 + ROOTS * steps),
     )

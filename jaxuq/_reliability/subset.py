@@ -10,22 +10,18 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, Scalar
 from scipy.special import ndtri
 
 from .._errors import as_count, require
+from .._sampling.memory import as_chunk_size
 from .._sampling.monte_carlo import normal_scores
 from .._sampling.stages import tuned_jit
-from .limit_state import (
-    EstimateStatus,
-    Estimator,
-    LimitState,
-    Margin,
-    Outcome,
-    flag,
-    log_normal_interval,
-)
+from .limit_state import Estimator, LimitState
+from .margin import Margin
+from .outcome import EstimateStatus, Outcome, flag, log_normal_interval
 
 # Each level keeps one point in CHAIN, so the last reaches a probability of 1e-20.
 CHAIN = 10
 MOST_LEVELS = 20
 # The constants below were chosen by judgement.
+_USUAL_LEVELS = 4
 # The first step of a chain, the acceptance that it is steered to, and how hard.
 _FIRST_STEP = 0.6
 _ACCEPTANCE = 0.4
@@ -48,12 +44,20 @@ class SubsetSimulation(Estimator):
 
     Args:
         n: The points in each level, at least 100, rounded up to a multiple of 10.
+        chunk_size: The most points that the model gets at once, a power of two. By
+            default it is chosen from the memory that the model needs.
     """
 
     n: int = eqx.field(static=True)
+    chunk_size: int | None = eqx.field(static=True)
 
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, *, chunk_size: int | None = None) -> None:
         self.n = -(-as_count(n, "n", 100, 2**24) // CHAIN) * CHAIN
+        self.chunk_size = as_chunk_size(chunk_size)
+
+    @property
+    def _usual_calls(self) -> int:
+        return _USUAL_LEVELS * self.n
 
     def estimate(
         self, limit: LimitState, key: PRNGKeyArray, confidence: float
@@ -63,6 +67,7 @@ class SubsetSimulation(Estimator):
             "SubsetSimulation stores a level, so n times the number of inputs is at most "
             f"2^27; got {self.n:,} by {limit.dimension}.",
         )
+        limit = limit._in_chunks(self.chunk_size)
         return subset_simulation(limit, key, self.n, MOST_LEVELS, confidence)[0]
 
 
