@@ -81,7 +81,7 @@ class _Seeds(NamedTuple):
 
     # From a round's number and uniform numbers, to a point for each of those.
     draw: Callable[[Int[Array, ""], Float[Array, "replicates count"]], Points]
-    count: int
+    size: int  # For each replicate.
     failing: Bool[Array, ""]
     probability: Scalar  # Of that side, roughly.
 
@@ -147,7 +147,7 @@ def _sample(
     d, lines = len(sample.origins), line_patches(margin, sample)
     unknown = sample.lines.unknown @ sample.weights
     beta = -ndtri(jnp.clip(seeds.probability, jnp.finfo(float).tiny, 0.5))
-    size = REPLICATES * seeds.count
+    size = REPLICATES * seeds.size
     draw = MonteCarlo(size).draw(key, d + 1, size, np.array([rounds * size]))
 
     def add(state: _Rounds) -> _Rounds:
@@ -157,7 +157,7 @@ def _sample(
         # Another arc's velocity is independent of this one's crossings.
         others = jnp.tile(scores[:-1, ::-1], 2)
         new = arc_patches(margin, points, sample.found, others)
-        place, done = state.done * 2 * seeds.count, state.done + 1
+        place, done = state.done * 2 * seeds.size, state.done + 1
         arcs = jax.tree.map(
             lambda x, y: lax.dynamic_update_slice_in_dim(x, y, place, -1),
             state.arcs,
@@ -173,7 +173,7 @@ def _sample(
         return rough | (state.done == 0)
 
     arcs = jax.tree.map(
-        lambda x: jnp.zeros((*x.shape[:-1], 2 * rounds * seeds.count), x.dtype), lines
+        lambda x: jnp.zeros((*x.shape[:-1], 2 * rounds * seeds.size), x.dtype), lines
     )
     blank = jax.tree.map(
         jnp.zeros_like, jax.eval_shape(_combine, lines, arcs, unknown, beta)
@@ -240,7 +240,7 @@ def from_scratch(
     found = find_design_points(margin, limit.dimension, STARTS, keys[0])
     sample = sample_lines(margin, found, _LINES, keys[1])
     seeds = _importance_seeds(limit, value, effort, keys[2])
-    cost = REPLICATES * seeds.count * (_POINTS_PER_ARC + CALLS_PER_ARC)
+    cost = REPLICATES * seeds.size * (_POINTS_PER_ARC + CALLS_PER_ARC)
     rounds = min(max(effort.calls // cost, 1), _MOST_ROUNDS)
     boundary, parts = _sample(margin, sample, seeds, rounds, keys[3])
 

@@ -38,6 +38,14 @@ PROBLEMS = {
     "model of many inputs, use LineSampling.",
     EstimateStatus.NOISY_GRADIENT: "The gradient's standard error is over 10%, and may be "
     "understated. Raise n, or use method=None.",
+    EstimateStatus.NEEDS_FINER_MESH: "The error beyond the finest mesh is too uncertain for the "
+    "tolerance, and more samples would not help. Add a finer mesh, state order, or raise rtol.",
+    EstimateStatus.NOT_CONVERGING: "The differences between meshes do not shrink, so nothing "
+    "bounds the mesh error and the value is the finest mesh's. Look for a singularity, a loose "
+    "solver tolerance or meshes that are too coarse.",
+    EstimateStatus.LOST_ROOTS: "The failure boundary could not be followed from one mesh to the "
+    "next, so the interval is unreliable. Drop the coarsest mesh, or return an output that "
+    "passes smoothly through the limit.",
 }
 # These describe an answer that is sound as far as it goes, and need no warning.
 HARMLESS = EstimateStatus.NO_FAILURES | EstimateStatus.NO_ERROR_ESTIMATE

@@ -18,6 +18,7 @@ from .._sampling.loop import prepare, sample
 from .._sampling.memory import as_chunk_size, naming_the_chunk
 from .._sampling.model import Model, require_model
 from .._sampling.sampler import Sampler
+from .._sampling.scheme import Scheme
 from .._sampling.sobol import Sobol
 from .counting import Limits, count_failures
 from .estimate import HARMLESS, PROBLEMS, Estimate
@@ -71,7 +72,7 @@ def failure_probability(
     *,
     below: ArrayLike | None = None,
     above: ArrayLike | None = None,
-    method: Sampler | Estimator | None = None,
+    method: Sampler | Estimator | Scheme | None = None,
     confidence: float = 0.95,
     chunk_size: int | None = None,
     key: PRNGKeyArray,
@@ -91,8 +92,9 @@ def failure_probability(
             and broadcast against the model's output.
         method: `MonteCarlo`, `LatinHypercube`, `Sobol`, `Form`, `LineSampling`,
             `ImportanceSampling`, `SubsetSimulation`, `Adaptive`, or your own `Sampler`
-            or `Estimator`. The default counts 2^20 Sobol points; for up to 64
-            probabilities, it then turns to `Adaptive` for any with under 400 failures.
+            or `Estimator`; or `Multilevel`, for a `solver(x, h)` in place of the model.
+            The default counts 2^20 Sobol points; for up to 64 probabilities, it then
+            turns to `Adaptive` for any with under 400 failures.
         confidence: The level of the interval.
         chunk_size: The most points that the model gets at once, for the default method
             or an `Estimator` with no `chunk_size` of its own.
@@ -107,6 +109,10 @@ def failure_probability(
     """
     limits, confidence = thresholds(below, above), as_confidence(confidence)
     chunk_size = as_chunk_size(chunk_size)
+    if isinstance(method, Scheme):
+        return method._failure_probability(
+            model, inputs, limits, confidence, chunk_size, key
+        )
     if isinstance(method, Estimator):
         require_model(model, inputs)
         require_key(key)

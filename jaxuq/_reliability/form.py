@@ -27,6 +27,8 @@ _PROBES = 16
 _MOST_FACTOR = 30
 _MOST_MISFIT = 0.3
 _LEAST_SHARE = 0.01
+# Across a strong curve, the probes spread over this many times the width of its probability.
+_REACH = 2
 # The Hessian is a central difference of gradients over this step, in standard deviations,
 # since many models have no second derivative. It is wide enough for float32.
 _STEP = 0.01
@@ -99,11 +101,13 @@ def _paraboloid(
     planes = tangent_planes(margin, beside)
     behind, ahead = jnp.split(planes.slope / slope * planes.normal, 2, axis=1)
     curvature = across @ (ahead - behind) / (2 * _STEP)
-    root = jnp.linalg.cholesky(jnp.eye(d) + hazard * curvature)
-    # Derivatives are blind to a corner, so see whether the paraboloid is there, across the
-    # width that holds its probability.
+    root, widths = (
+        jnp.linalg.cholesky(jnp.eye(d) + hazard * curvature / reach**2)
+        for reach in (1, _REACH)
+    )
+    # A corner looks flat or sharply curved, so see whether the paraboloid is there.
     scores = jax.random.normal(key, (d, _PROBES // 2))
-    steps = across @ solve_triangular(root.T, jnp.hstack([scores, -scores]))
+    steps = across @ solve_triangular(widths.T, jnp.hstack([scores, -scores]))
     expected = jnp.sum(steps * (curvature @ steps), axis=0) / 2
     misfit = hazard * (margin(point[:, None] + steps) / slope - expected)
     return 1 / jnp.diagonal(root).prod(), jnp.abs(misfit).mean()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, PRNGKeyArray, Scalar
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, Scalar
 
 from .._inputs.special import normal_tails
 from .._sampling.sobol import Sobol
@@ -57,12 +57,21 @@ def by_replicate(x: Float[Array, "*batch n"]) -> Float[Array, "replicates *batch
     return jnp.moveaxis(x.reshape(*x.shape[:-1], REPLICATES, -1), -2, 0)
 
 
-def sample_lines(
-    margin: Margin, found: DesignPoints, n: int, key: PRNGKeyArray
-) -> LineSample:
-    """Integrate along n lines, each towards one of the design points."""
-    d, shares = len(found.points), found.shares
-    scores = Sobol(n, replicates=REPLICATES).replicated_scores(d + 1, key)
+class Aim(NamedTuple):
+    """Lines, as `integrate_lines` takes them."""
+
+    origins: Float[Array, "d k"]
+    directions: Float[Array, "d k"]
+    expected: Float[Array, " k"]
+    start: Float[Array, " k"]
+    probe: Float[Array, " k"]
+
+
+def aim_lines(
+    found: DesignPoints, scores: Float[Array, "d+1 k"]
+) -> tuple[Aim, Int[Array, " k"]]:
+    """The line through each point, and the design point that it runs towards."""
+    shares = found.shares
     selector = normal_tails(scores[-1])[0] * (1 - 1e-6)
     chosen = jnp.sum(jnp.cumsum(shares)[:, None] <= selector, axis=0)
     directions = found.directions[:, chosen]
@@ -74,20 +83,23 @@ def sample_lines(
     overtakes = found.directions.T @ origins / (1 - found.directions.T @ directions)
     start = jnp.where(others, overtakes, -30).max(axis=0)
     expected = jnp.clip(found.distances[chosen], -MOST_SCORE, MOST_SCORE)
+    return Aim(origins, directions, expected, start, probe), chosen
 
+
+def sample_lines(
+    margin: Margin, found: DesignPoints, n: int, key: PRNGKeyArray
+) -> LineSample:
+    """Integrate along n lines, each towards one of the design points."""
+    d = len(found.points)
+    scores = Sobol(n, replicates=REPLICATES).replicated_scores(d + 1, key)
+    aim, chosen = aim_lines(found, scores)
     batches = 1
     while n % (2 * batches) == 0 and n * d > 2**13 * batches:
         batches *= 2
     arguments = jax.tree.map(
-        lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], batches, -1), -2, 0),
-        (origins, directions, expected, start, probe),
+        lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], batches, -1), -2, 0), aim
     )
     lines = lax.map(lambda each: integrate_lines(margin, *each), arguments)
     lines = jax.tree.map(lambda x: lax.collapse(jnp.moveaxis(x, 0, -2), -2), lines)
-    return LineSample(
-        origins,
-        directions,
-        1 / (n * shares[chosen]),
-        lines,
-        found,
-    )
+    weights = 1 / (n * found.shares[chosen])
+    return LineSample(aim.origins, aim.directions, weights, lines, found)

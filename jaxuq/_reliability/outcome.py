@@ -30,6 +30,9 @@ class EstimateStatus(enum.IntFlag):
     WRONG_DERIVATIVE = 512
     BOUNDARY_MISSED = 1024
     NOISY_GRADIENT = 2048
+    NEEDS_FINER_MESH = 4096
+    NOT_CONVERGING = 8192
+    LOST_ROOTS = 16384
 
 
 def flag(condition: Any, status: EstimateStatus) -> Array:

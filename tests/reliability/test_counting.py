@@ -120,7 +120,7 @@ def test_gradient_raises(function):
         ({"below": 0, "key": 3}, "jax.random.key"),
         ({"below": 0, "method": "sobol"}, "method must be"),
         ({"below": 0, "inputs": {"a": uq.Normal(0, 1)}}, "jaxuq.Inputs"),
-        ({"below": 0, "model": lambda x: math.sin(x[0])}, "cannot trace"),
+        ({"below": 0, "model": lambda x: jnp.exp(math.sin(x[0]))}, "cannot trace"),
         ({"below": 0, "model": lambda x: jnp.outer(x, x)}, "scalar or 1-D"),
         ({"below": np.zeros(3), "model": lambda x: x}, "do not broadcast"),
     ],
