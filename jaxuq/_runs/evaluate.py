@@ -11,6 +11,7 @@ import numpy as np
 from .._errors import as_real, is_traced, known, listing, require, warn
 from ..designs import Design
 from .executors import Solver as Solver
+from .gradients import GradientSource, WithGradient, checked_gradient
 from .runner import NO_DERIVATIVES, Point, Runner, open_runner, require_store
 from .runs import Runs
 from .store import Record, as_sizes
@@ -25,6 +26,7 @@ def evaluate(
     version: str | None = None,
     batch: bool = False,
     progress: bool | None = None,
+    gradient: GradientSource = False,
 ) -> Runs:
     """Run `solver(x, h)` at every point of a design, or `solver(x)` if it has no meshes.
 
@@ -43,13 +45,19 @@ def evaluate(
         executor: Any `concurrent.futures.Executor`, to make runs in parallel.
         store: A file that keeps each run as it ends, so that none is made twice. Failed
             runs are tried again. Runs are reused only while the solver's code, and the
-            values that it refers to, stay the same. Stored outputs have no derivatives.
+            values that it refers to, stay the same. JAX cannot differentiate
+            through stored outputs.
         version: A name for the solver in the store, used instead of inspecting it. Give
             one if it depends on files or programs, and change it when they change.
         batch: Run all the points of each mesh in one compiled `vmap`. This is for
             JAX solvers only, and pays when there are many points.
         progress: Whether to show a bar. By default it shows in a terminal or notebook
             once the work has taken a second.
+        gradient: True to record each run's derivatives by its inputs as `.gradient`,
+            by autodiff in whichever mode the solver has. "returned" for a solver that
+            returns `(y, gradient)` itself, as an adjoint code does, with a gradient of
+            shape y.shape + (d,) and NaN for entries that it lacks. A stored run that
+            has no gradient is made again.
     """
     require(callable(solver), f"solver must be a function, got {solver!r}.")
     require(
@@ -68,16 +76,34 @@ def evaluate(
     require_store(store, version)
     require(store is None or not is_traced(design.x), NO_DERIVATIVES)
     with open_runner(
-        solver, executor, store, version, batch=batch, progress=progress
+        solver,
+        executor,
+        store,
+        version,
+        batch=batch,
+        progress=progress,
+        gradient=gradient,
     ) as runner:
         runs = solve_design(runner, design)
-    if (y := known(runs.y)) is not None and not np.isfinite(y).all():
-        rows = np.flatnonzero(~np.isfinite(y).reshape(len(y), -1).all(axis=1))
+    failed = _not_finite(runs.y)
+    if failed:
         warn(
-            f"The solver gave NaN or infinity in {len(rows)} of {len(y)} runs: "
-            f"{listing(rows)} (counting from 0). fit will refuse them."
+            f"The solver gave NaN or infinity in {len(failed)} of {len(runs)} runs: "
+            f"{listing(failed)} (counting from 0). fit will refuse them."
+        )
+    if gradient and (rows := sorted({*_not_finite(runs.gradient)} - {*failed})):
+        warn(
+            f"The gradient holds NaN or infinity in {len(rows)} of {len(runs)} runs: "
+            f"{listing(rows)} (counting from 0). fit will leave those entries out."
         )
     return runs
+
+
+def _not_finite(table: Any) -> list[int]:
+    """The rows that are known to hold NaN or infinity."""
+    if (values := known(table)) is None:
+        return []
+    return np.flatnonzero(~np.isfinite(values).reshape(len(values), -1).all(1)).tolist()
 
 
 def solve_design(
@@ -88,6 +114,7 @@ def solve_design(
     """The runs of a design. `seen` gets each row and its output, and may raise to stop."""
     points = design_points(design)
     done: dict[int, Any] = {}
+    gradients: dict[int, Any] | None = {} if runner.gradient else None
 
     def keep(row: int, outcome: Any) -> None:
         if isinstance(outcome, Exception):
@@ -95,21 +122,26 @@ def solve_design(
             words = ", ".join(f"{name} = {value}" for name, value in place)
             outcome.add_note(f"The solver raised this in run {row}, at {words}.")
             raise outcome
-        output = outcome.y if isinstance(outcome, Record) else outcome
-        done[row] = _checked(output, row, done)
+        if not isinstance(outcome, Record | WithGradient):
+            outcome = WithGradient(outcome, None)
+        y = done[row] = _checked(outcome.y, row, done)
+        # A solver that gives NaN for a failed run need not make up a gradient for it.
+        if gradients is not None and not _failed(y):
+            inputs = design.x.shape[1]
+            gradients[row] = checked_gradient(outcome.gradient, y, inputs, f"run {row}")
         seen(row, done[row])
 
     try:
         runner.run(points, keep)
     except BaseException as error:
-        runs = _table(design, done)
+        runs = _table(design, done, gradients)
         error.runs = runs  # type: ignore[attr-defined]
         error.add_note(
             f"{len(done)} of {len(design)} runs had finished; this exception holds "
             "them as .runs."
         )
         raise
-    return _table(design, done)
+    return _table(design, done, gradients)
 
 
 def design_points(design: Design) -> dict[int, Point]:
@@ -130,8 +162,24 @@ def _checked(output: Any, row: int, done: dict[int, Any]) -> Any:
     return y
 
 
-def _table(design: Design, done: dict[int, Any]) -> Runs:
-    missing = np.full(np.shape(next(iter(done.values()), 0.0)), np.nan)
-    rows = [done.get(row, missing) for row in range(len(design))]
-    y = jnp.stack(rows) if is_traced(rows) else np.stack(rows)
-    return Runs(design.x, y, design.h, names=design.names, size_names=design.size_names)
+def _failed(y: Any) -> bool:
+    return (values := known(y)) is not None and not np.isfinite(values).any()
+
+
+def _table(
+    design: Design, done: dict[int, Any], gradients: dict[int, Any] | None
+) -> Runs:
+    def column(found: dict[int, Any], shape: tuple[int, ...]) -> Any:
+        missing = np.full(shape, np.nan)
+        rows = [found.get(row, missing) for row in range(len(design))]
+        return jnp.stack(rows) if is_traced(rows) else np.stack(rows)
+
+    shape, inputs = np.shape(next(iter(done.values()), 0.0)), design.x.shape[1]
+    return Runs(
+        design.x,
+        column(done, shape),
+        design.h,
+        names=design.names,
+        size_names=design.size_names,
+        gradient=None if gradients is None else column(gradients, (*shape, inputs)),
+    )

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import operator
 import os
 import traceback
 from collections.abc import Callable, Iterator, Mapping
@@ -16,6 +17,14 @@ from .._errors import as_real, is_traced, require
 from .dispatch import Keep, dispatch
 from .executors import Solver
 from .fingerprint import Fingerprint
+from .gradients import (
+    Differentiated,
+    GradientSource,
+    WithGradient,
+    checked_gradient,
+    require_source,
+    split,
+)
 from .progress import progress_bar
 from .store import Record, RunStore, point_key
 
@@ -64,6 +73,7 @@ class Runner:
         wait_on_interrupt: Whether Ctrl-C waits for the executor's runs in flight.
         identity: Inspects the solver again, to tell its state from its settings.
         made: The key of each run that this runner has added to the store.
+        gradient: As for `evaluate`. With one, a finished run's outcome is a `WithGradient`.
     """
 
     solver: Solver
@@ -74,6 +84,15 @@ class Runner:
     wait_on_interrupt: bool = True
     identity: Callable[[], Fingerprint] | None = None
     made: set[str] = dataclasses.field(default_factory=set)
+    gradient: GradientSource = False
+
+    def __post_init__(self) -> None:
+        require_source(self.gradient)
+
+    def stored(self, key: str) -> Record | None:
+        """The stored run at a point, unless it lacks a gradient that is wanted."""
+        record = self.store.finished(key) if self.store else None
+        return None if record and self.gradient and record.gradient is None else record
 
     def run(
         self,
@@ -100,6 +119,7 @@ class Runner:
 
         def commit(row: int, outcome: Any) -> None:
             ended.add(row)
+            outcome = split(outcome) if self.gradient else outcome
             try:
                 self._commit(points[row], outcome)
             finally:  # A store that fails must not cost the caller the run.
@@ -107,7 +127,7 @@ class Runner:
 
         with progress_bar(len(points), self.progress) as advance:
             for key, rows in sharing.items():
-                if self.store and (record := self.store.finished(key)):
+                if record := self.stored(key):
                     hand_over(rows, record)
                 else:
                     missing[rows[0]] = rows
@@ -124,11 +144,15 @@ class Runner:
     def _solve(
         self, points: Mapping[int, Point], keep: Keep, stop: Callable[[], bool]
     ) -> None:
+        solver = self.solver
+        if self.gradient is True:
+            float64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+            solver = Differentiated(solver, float64)
         if not self.batch:
             arguments = {row: point.arguments for row, point in points.items()}
             patient = self.wait_on_interrupt
             return dispatch(
-                self.solver,
+                solver,
                 arguments,
                 self.executor,
                 keep,
@@ -138,12 +162,16 @@ class Runner:
         for h in sorted({point.h for point in points.values()}, key=lambda h: h or 0):
             rows = [row for row, point in points.items() if point.h == h]
             x, mesh = [points[row].x for row in rows], points[rows[0]].mesh
-            solve = jax.vmap(lambda x, mesh=mesh: jnp.asarray(self.solver(x, *mesh)))
-            y = jax.jit(solve)(jnp.stack(x) if is_traced(x) else np.stack(x))
-            for row, each in zip(
-                rows, y if is_traced(y) else np.asarray(y), strict=True
-            ):
-                keep(row, each)
+            solve = jax.vmap(lambda x, mesh=mesh: self._arrays(solver(x, *mesh)))
+            found = jax.jit(solve)(jnp.stack(x) if is_traced(x) else np.stack(x))
+            found = found if is_traced(found) else jax.tree.map(np.asarray, found)
+            for index, row in enumerate(rows):
+                keep(row, jax.tree.map(operator.itemgetter(index), found))
+
+    def _arrays(self, outcome: Any) -> Any:
+        if self.gradient and isinstance(pair := split(outcome), WithGradient):
+            return WithGradient(*map(jnp.asarray, pair))
+        return jnp.asarray(outcome)
 
     def _commit(self, point: Point, outcome: Any) -> None:
         if self.store is None:
@@ -152,7 +180,16 @@ class Runner:
         # Early and then rarely, in case the process is killed.
         if len(self.made).bit_count() == 1:
             self._forget_state()
+        gradient = None
+        if isinstance(outcome, WithGradient):
+            require(not is_traced(outcome), NO_DERIVATIVES)
+            outcome, given = outcome
+            # A gradient that is refused must not cost the run its outputs.
+            with contextlib.suppress(ValueError):
+                gradient = checked_gradient(given, outcome, len(point.x))
         record = as_record(outcome)
+        if gradient is not None:
+            record = record._replace(gradient=gradient)
         if not (record.failure or isinstance(outcome, Record)):
             self.store.note_precision(precision_of(np.asarray(outcome).dtype))
         self.store.add(point.key, record)

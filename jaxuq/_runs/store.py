@@ -28,6 +28,10 @@ _SCHEMA = (
 )
 # Made only when a solver works below float64. Readers that lack it lose nothing else.
 _PRECISIONS = "precisions (solver INTEGER PRIMARY KEY, epsilon REAL NOT NULL)"
+# Likewise, made only when a run has a gradient.
+_GRADIENTS = """gradients (
+    solver INTEGER NOT NULL REFERENCES solvers, point TEXT NOT NULL,
+    gradient TEXT NOT NULL, PRIMARY KEY (solver, point))"""
 # The stores that this process holds.
 _held: set[str] = set()
 
@@ -40,12 +44,13 @@ StoredRows = dict[tuple[float, ...], list[float]]
 
 
 class Record(NamedTuple):
-    """One attempt at a run: its outputs, or else why it failed."""
+    """One attempt at a run: its outputs and any gradient, or else why it failed."""
 
     y: Any = None
     failure: str | None = None
     log: str | None = None
     seconds: float | None = None
+    gradient: Any = None
 
 
 def point_key(x: Any, h: Any = None) -> str:
@@ -56,6 +61,11 @@ def point_key(x: Any, h: Any = None) -> str:
 def as_sizes(h: Any) -> Sizes:
     """One run's h in a form that can be hashed: several sizes become a tuple."""
     return tuple(map(float, h)) if np.ndim(h) else h
+
+
+def with_nulls(array: Any) -> Any:
+    """An array as lists for JSON, which has no NaN: None stands for what is not finite."""
+    return np.where(np.isfinite(array), array, np.array(None)).tolist()
 
 
 class _Database:
@@ -114,6 +124,9 @@ class _Database:
     def _one(self, query: str, *values: Any) -> Any:
         return self._query(query, *values)[0][0]
 
+    def _has_table(self, name: str) -> bool:
+        return bool(self._query("SELECT 1 FROM sqlite_master WHERE name = ?", name))
+
     def _prepare(self) -> None:
         if not self._one("SELECT count(*) FROM sqlite_master"):
             # SQLite also sees no tables in a file of one byte, or in a user's new database.
@@ -160,7 +173,7 @@ class RunStore(_Database):
                 self._solver,
             )
             self.precision = sys.float_info.epsilon
-            if self._query("SELECT 1 FROM sqlite_master WHERE name = 'precisions'"):
+            if self._has_table("precisions"):
                 query = "SELECT max(epsilon) FROM precisions WHERE solver = ?"
                 self.precision = self._one(query, self._solver) or self.precision
             self._query("COMMIT")
@@ -174,11 +187,26 @@ class RunStore(_Database):
             point,
         ):
             with self._explained():
-                return Record(_outputs(text), None, log, seconds)
+                y = _outputs(text)
+            return Record(y, None, log, seconds, self._gradient(point, y))
+        return None
+
+    def _gradient(self, point: str, y: np.ndarray) -> np.ndarray | None:
+        if self._has_table("gradients"):
+            query = "SELECT gradient FROM gradients WHERE solver = ? AND point = ?"
+            for (text,) in self._query(query, self._solver, point):
+                with self._explained():
+                    shape = (*y.shape, len(json.loads(point)["x"]))
+                    return np.array(json.loads(text), float).reshape(shape)
         return None
 
     def add(self, point: str, record: Record) -> None:
-        """Commit a run, in place of an earlier attempt at its point."""
+        """Commit a run, in place of an earlier attempt at its point.
+
+        A finished run is made again for its gradient, and outlives a failure of that.
+        """
+        if record.failure and self.finished(point):
+            return
         y = None if record.failure else json.dumps(np.asarray(record.y).tolist())
         # A file name that is not UTF-8 may be in either, and SQLite would refuse it.
         failure, log = (
@@ -189,6 +217,13 @@ class RunStore(_Database):
             "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?)",
             *(self._solver, point, y, failure, log, record.seconds),
         )
+        # After the outputs, so that a crash in between leaves a run with no gradient.
+        if record.gradient is not None and not record.failure:
+            self._query(f"CREATE TABLE IF NOT EXISTS {_GRADIENTS}")
+            self._query(
+                "INSERT OR REPLACE INTO gradients VALUES (?, ?, ?)",
+                *(self._solver, point, json.dumps(with_nulls(record.gradient))),
+            )
 
     def note_precision(self, epsilon: float) -> None:
         """Remember that the solver's outputs were rounded this coarsely."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._errors import is_traced, listing, require
 from .._runs.runs import Runs
+from .._runs.store import with_nulls
 from .lattice.lattice import Lattice
 from .process.gaussian_process import GaussianProcess
 from .response_surface.polynomial import Polynomial
@@ -26,10 +27,11 @@ _BUILT_IN: dict[str, type[FitMethod]] = {
     kind.__name__: kind
     for kind in (GaussianProcess, Lattice, Polynomial, Richardson, Rational)
 }
-# The first format whose runs may have several sizes. Other runs keep an older one.
-SIZES_VERSION = 3
+# The first format whose runs may have several sizes, or gradients. Other runs keep an
+# older one.
+RUNS_VERSION = 3
 # The newest format that this release reads.
-VERSION = max(SIZES_VERSION, *(kind._file_version for kind in _BUILT_IN.values()))
+VERSION = max(RUNS_VERSION, *(kind._file_version for kind in _BUILT_IN.values()))
 
 
 def save(path: str | os.PathLike[str], surrogate: Surrogate) -> None:
@@ -123,8 +125,11 @@ def _text(surrogate: Surrogate) -> str:
     version = kind._file_version
     table = {"names": runs.names, "x": runs.x, "y": runs.y, "h": runs.h}
     if runs.h is not None and runs.h.ndim == 2:
-        version = max(version, SIZES_VERSION)
+        version = max(version, RUNS_VERSION)
         table["size_names"] = runs.size_names
+    if runs.gradient is not None:
+        version = max(version, RUNS_VERSION)
+        table["gradient"] = with_nulls(runs.gradient)
     document = {
         "format": FORMAT,
         "version": version,
@@ -194,7 +199,7 @@ def _surrogate(kind: type[FitMethod], document: dict[str, Any]) -> Surrogate:
     table = document["runs"]
     columns = {key: table[key] for key in ("x", "y", "h", "names")}
     sizes = table["size_names"] if np.ndim(table["h"]) == 2 else None
-    runs = Runs(**columns, size_names=sizes)
+    runs = Runs(**columns, size_names=sizes, gradient=table.get("gradient"))
     return method.restore(runs, SavedFit(int(document["version"]), document["fit"]))
 
 
