@@ -8,11 +8,15 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
+
+# What `as_real` takes. JAX's own `ArrayLike` leaves out lists and tuples.
+Numbers: TypeAlias = ArrayLike | Sequence[Any]
 
 
 class JaxuqWarning(RuntimeWarning):

@@ -1,6 +1,8 @@
 """What every sampler and every surrogate promises, tested the same way for each."""
 
 import json
+import re
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -11,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.special import ndtr
 
 import jaxuq as uq
+from tests import awkward_models
 
 SAMPLERS = [uq.MonteCarlo, uq.LatinHypercube, uq.Sobol]
 # A hypercube goes through the same replicated loop as Sobol points.
@@ -114,8 +117,29 @@ def test_every_distribution_samples_in_float32(key):
     assert_allclose(x.std(0), EVERY_KIND.std, rtol=0.01)
 
 
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Trace as if a GPU were the default device, which sets the chunks and the budget."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
+def test_a_gpus_chunk_fits_its_memory(as_on_a_gpu, key):
+    def mean(shift):
+        model, method = partial(awkward_models.dense_solve, 400), uq.MonteCarlo(2**24)
+        return uq.propagate(
+            model, awkward_models.inputs(shift), method=method, key=key
+        ).mean
+
+    module = jax.export.export(jax.jit(jax.grad(mean)), platforms=["cuda"])(
+        0.0
+    ).mlir_module()
+    assert f"tensor<2x{2**20}xf64>" in module
+    matrices = max(map(int, re.findall(r"tensor<(\d+)x400x400xf64>", module)))
+    assert 2**26 < matrices * 400**2 * 8 < 2**30
+
+
 @every_sampler
-def test_sampling_kernels_export_for_cuda(sampler, key):
+def test_sampling_kernels_export_for_cuda(sampler, key, as_on_a_gpu):
     def kernel(inputs, key):
         def model(x):
             return uq.models.bar_frequency(jnp.exp(x[:5]), 1.0, np.ones(5)) + x.sum()
@@ -133,7 +157,9 @@ def test_sampling_kernels_export_for_cuda(sampler, key):
         lambda leaves, key: kernel(jax.tree.unflatten(tree, leaves), key)
     )
     exported = jax.export.export(function, platforms=["cuda"])(leaves, key)
-    assert exported.platforms == ("cuda",)
+    # A CPU's chunks of five or ten inputs hold at most 2^14 points.
+    lengths = re.findall(r"tensor<(?:5|10)x(\d+)xf64>", exported.mlir_module())
+    assert max(map(int, lengths)) > 2**14
     assert "custom_call" not in exported.mlir_module().replace("custom_call @mhlo", "")
 
 

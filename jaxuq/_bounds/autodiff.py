@@ -11,13 +11,18 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from .._errors import is_traced, known, listing
-from .._sensitivity.jacobian import Model, traceable, value_and_jacobian
+from .._sampling.memory import map_points
+from .._sampling.model import Model, traceable
+from .._sensitivity.jacobian import value_and_jacobian
 from .box import Box
 from .method import Linearisation, Method
-from .model_runs import BATCH, ModelRuns
+from .model_runs import ModelRuns
 from .trials import describe_trial, trial_offsets, with_trials
 
-ONLY_RUN = "use method=OneAtATime(), Balanced() or CauchyDeviates(n), which only run it"
+ONLY_RUN = (
+    "in place of Autodiff use method=OneAtATime(), Balanced() or CauchyDeviates(n), "
+    "which only run it"
+)
 
 # Compiled code is current if a fresh call agrees with it to this many roundings plus
 # this share of the spread. Chosen: compiling reorders sums, and nothing less would show.
@@ -43,7 +48,7 @@ class Autodiff(Method):
     def linearise(
         self, run: ModelRuns, box: Box, key: Array | None, confirm: bool | None
     ) -> Linearisation:
-        y, effects = _solve(run.model, box, confirm is not False)
+        y, effects = _solve(run.model, box, confirm is not False, run.chunk_size)
         count = effects.shape[1]
         y = run.record(
             y,
@@ -62,9 +67,9 @@ class Autodiff(Method):
         return with_trials(found, y[1:], noisy=False) if len(y) > 1 else found
 
 
-def _kernel(model: Model, box: Box, confirm: bool) -> _Tangent:
+def _kernel(model: Model, box: Box, confirm: bool, chunk_size: int | None) -> _Tangent:
     function = traceable(model, ONLY_RUN)
-    value, jacobian = value_and_jacobian(function, box.nominal)
+    value, jacobian = value_and_jacobian(function, box.nominal, ONLY_RUN, chunk_size)
     # A fixed input has no effect, even where its derivative is infinite.
     slopes = jnp.where(
         box.radius == 0, jnp.nan_to_num(jacobian, posinf=0, neginf=0), jacobian
@@ -73,19 +78,26 @@ def _kernel(model: Model, box: Box, confirm: bool) -> _Tangent:
     if not confirm:
         return _Tangent(value[None], effects)
     points = box.at(trial_offsets(effects))
-    y = lax.map(function, points, batch_size=BATCH if len(points) > 3 else None)
+    few = len(points) <= 3
+    y = (
+        lax.map(function, points)
+        if few
+        else map_points(function, points.T, chunk_size).T
+    )
     return _Tangent(jnp.concatenate([value[None], y]), effects)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
-def _compiled(static: Any, arrays: Any, box: Box, confirm: bool) -> _Tangent:
+@functools.partial(jax.jit, static_argnums=(0, 3, 4))
+def _compiled(
+    static: Any, arrays: Any, box: Box, confirm: bool, chunk_size: int | None
+) -> _Tangent:
     # This is `equinox.filter_jit`, whose overhead would exceed a small model's run.
     tree, others = static
     leaves = [b if a is None else a for a, b in zip(arrays, others, strict=True)]
-    return _kernel(jax.tree.unflatten(tree, leaves), box, confirm)
+    return _kernel(jax.tree.unflatten(tree, leaves), box, confirm, chunk_size)
 
 
-def _solve(model: Model, box: Box, confirm: bool) -> _Tangent:
+def _solve(model: Model, box: Box, confirm: bool, chunk_size: int | None) -> _Tangent:
     """`_kernel`, compiled once for each model for as long as the model stays the same."""
     leaves, tree = jax.tree.flatten(model)
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
@@ -93,10 +105,10 @@ def _solve(model: Model, box: Box, confirm: bool) -> _Tangent:
     hashable = all(type(leaf).__hash__ is not None for leaf in others)
     # Inside a transformation nothing is concrete, so no stale code could be noticed.
     if hashable and not is_traced(box, leaves):
-        found = _on_host(_compiled((tree, others), arrays, box, confirm))
+        found = _on_host(_compiled((tree, others), arrays, box, confirm, chunk_size))
         if not is_traced(found.y) and _is_current(model, box, found):
             return found
-    return _on_host(jax.jit(lambda box: _kernel(model, box, confirm))(box))
+    return _on_host(jax.jit(lambda box: _kernel(model, box, confirm, chunk_size))(box))
 
 
 def _on_host(found: _Tangent) -> _Tangent:

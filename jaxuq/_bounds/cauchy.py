@@ -24,6 +24,8 @@ _MOST_FITTED = 500
 _MOST_EXPONENT, _LEAST_SIZE = 80, 1e-30
 # The search for log Δ starts just below the logarithm of that least size.
 _LEAST_LOG = -70
+# The standard errors by which Δ may be low by chance: that happens once in 3 million.
+_MOST_BAD_LUCK = 5.0
 
 
 class CauchyDeviates(Method):
@@ -92,17 +94,25 @@ class CauchyDeviates(Method):
         )
         spread, most, least = _scale(cases * factors[:count, :, None])
         # log Δ is symmetric and close to normal. N - 1 allows for small samples.
-        widen = math.exp(min(self.sigmas * math.sqrt(2 / (count - 1)), _MOST_EXPONENT))
+        widen, widest = (
+            math.exp(min(sigmas * math.sqrt(2 / (count - 1)), _MOST_EXPONENT))
+            for sigmas in (self.sigmas, max(self.sigmas, _MOST_BAD_LUCK))
+        )
+        margin = error + (most - spread) * widen
+        # A run beyond the bounds may only show that this sample's Δ came out low.
+        shortfall = abs(changes - shift).max(axis=0) - spread - margin
         residuals = [Residual((changes[1] + changes[2]) / 2, 2.0)]
         if d < min(self.n / 2, _MOST_FITTED):
             residuals.append(Residual(_off_plane(offsets, changes[3:]), 1.0))
         return Linearisation(
             y[0] + shift,
             spread,
-            error + (most - spread) * widen,
+            margin,
             least / widen - error,
             residuals=tuple(residuals),
-            sampling_margin=spread * (widen - 1),
+            sampling_margin=xp.clip(
+                shortfall, spread * (widen - 1), spread * (widest - 1)
+            ),
         )
 
 
@@ -126,7 +136,12 @@ def _off_plane(
     xp = namespace(offsets, y)
     basis = xp.linalg.qr(xp.column_stack([xp.ones(len(y)), offsets]))[0]
     with jax.default_matmul_precision("highest"):
-        return xp.sqrt(((y - basis @ (basis.T @ y)) ** 2).mean(axis=0))
+        residuals = y - basis @ (basis.T @ y)
+    # Relative to the largest, no choice of units can overflow the squares.
+    largest = abs(residuals).max(axis=0)
+    return largest * xp.sqrt(
+        ((residuals / xp.where(largest > 0, largest, 1)) ** 2).mean(axis=0)
+    )
 
 
 def _scale(sizes: Float[Array, " n *rest"]) -> Float[Array, "*rest"]:

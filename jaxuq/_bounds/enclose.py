@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from .._errors import as_positive, known, listing, require, warn
+from .._errors import Numbers, as_positive, known, listing, require, warn
 from .._numerics.arrays import namespace
 from .._runs.runner import open_runner, require_store
-from .._sensitivity.jacobian import Model, traceable
+from .._sampling.memory import as_chunk_size, naming_the_chunk
+from .._sampling.model import Model, traceable
 from .autodiff import ONLY_RUN, Autodiff
 from .box import Box, as_box, as_size
 from .method import Linearisation, Method
@@ -30,11 +30,11 @@ _OUTPUT_ROUNDINGS, _RADIUS_ROUNDINGS = 16, 8
 
 def bounds(
     model: Model,
-    nominal: ArrayLike,
-    radius: ArrayLike,
+    nominal: Numbers,
+    radius: Numbers,
     *,
     method: Method = Autodiff(),  # noqa: B008
-    model_error: ArrayLike = 0.0,
+    model_error: Numbers = 0.0,
     key: Array | None = None,
     confirm: bool | None = None,
     tolerance: float = TOLERANCE,
@@ -43,6 +43,7 @@ def bounds(
     executor: Executor | None = None,
     store: str | os.PathLike[str] | None = None,
     version: str | None = None,
+    chunk_size: int | None = None,
 ) -> Bounds:
     """The least and greatest output when each input lies within nominal ± radius.
 
@@ -69,6 +70,7 @@ def bounds(
         executor: Any `concurrent.futures.Executor`, to make the runs in parallel.
         store, version: As for `evaluate`: a file that keeps each run, so that none is made
             twice, and a name for the model in it.
+        chunk_size: The points that a JAX model gets at once, by default as memory allows.
 
     Example:
         >>> result = uq.bounds(lambda x: x[0] - 2 * x[1], [5.0, 1.0], [0.5, 0.25])
@@ -105,9 +107,13 @@ def bounds(
         batch is not False or not isinstance(method, Autodiff),
         f"Autodiff takes neither batch=False nor an executor nor a store; {ONLY_RUN}.",
     )
-    with open_runner(model, executor, store, version) as runner:
+    chunk_size = as_chunk_size(chunk_size)
+    with (
+        naming_the_chunk("bounds(..., chunk_size=1)"),
+        open_runner(model, executor, store, version) as runner,
+    ):
         precision = runner.store.precision if runner.store else sys.float_info.epsilon
-        run = ModelRuns(model, error, batch, runner.run, precision)
+        run = ModelRuns(model, error, batch, runner.run, precision, chunk_size)
         return enclose(run, box, method, key, confirm, tolerance, search)
 
 
@@ -126,7 +132,7 @@ def enclose(
         _require_resolved(box, run.precision)
     inner = None
     if search:
-        inner = search_box(run.model, box, run.shape or ())
+        inner = search_box(run, box)
         run.calls += 2 * found.value.size * STARTS * STEPS
     result = _assemble(found, run, inner, tolerance, method.confidence)
     _warn_if_nonlinear(result)

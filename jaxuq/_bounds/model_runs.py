@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from .._errors import as_real, is_traced, known, require
@@ -22,10 +22,9 @@ from .._runs.dispatch import Keep
 from .._runs.runner import Point, precision_of
 from .._runs.runs import Runs
 from .._runs.store import Record
-from .._sensitivity.jacobian import Model, traceable
+from .._sampling.memory import map_points
+from .._sampling.model import UNTRACEABLE, Model, traceable
 
-# The most points under one vmap, which multiplies the model's own memory.
-BATCH = 256
 # Fewer runs than this are over before a batch has compiled.
 _LEAST_BATCHED = 8
 # A batch may differ from real runs by this share of the model error, or of the runs'
@@ -62,9 +61,11 @@ class ModelRuns:
         batch: bool | None,
         run_points: RunPoints,
         precision: float = sys.float_info.epsilon,
+        chunk_size: int | None = None,
     ) -> None:
         self.model, self.stated_error = model, error
         self.batch, self._run_points = batch, run_points
+        self.chunk_size = chunk_size
         self.calls = 0
         self.shape: tuple[int, ...] | None = None
         self.precision = precision
@@ -146,10 +147,9 @@ class ModelRuns:
         last = len(points) - 1
         self._in_turn(points, describe, done, [last])
         plain = np.stack([done[0], done[last]])
-        blocks = np.array_split(np.r_[0, last, 1:last], -(-len(points) // BATCH))
         try:
-            y = np.asarray(jax.vmap(self._function)(points[blocks[0]]))
-            gap = np.abs(y[:2] - plain).max(axis=0)
+            y = np.asarray(self._mapped(points))
+            gap = np.abs(y[[0, last]] - plain).max(axis=0)
         except Exception:
             # A black box that wraps its answer in a JAX array. It has seen this call.
             self.calls += 1
@@ -163,13 +163,11 @@ class ModelRuns:
         if signal.any() and np.all(
             gap <= slack + _BATCH_ROUNDINGS * self.precision * size
         ):
-            rest = [jax.vmap(self._function)(points[rows]) for rows in blocks[1:]]
-            rows = np.concatenate(blocks).tolist()
-            done.update(zip(rows, np.concatenate([y, *rest]), strict=True))
+            done.update(enumerate(y))
             self.batch = True
         elif signal.any() and np.all(gap <= 2 * error + rounding):
             # The batch shares one draw of the model's noise, so it is worth one run.
-            done[1] = y[2]
+            done[1] = y[1]
         else:
             self.calls += 1
 
@@ -184,10 +182,17 @@ class ModelRuns:
             error.runs = Runs(x, y)
             error.add_note(f"This exception holds {len(x)} finished runs as .runs.")
 
+    def _mapped(self, points: Float[Array, "n d"]) -> Array:
+        return map_points(self._function, jnp.asarray(points).T, self.chunk_size).T
+
     def _batched(self, points: Float[Array, "n d"]) -> Array:
-        if len(points) <= BATCH:
-            return jax.vmap(self._function)(jnp.asarray(points))
-        return lax.map(self._function, jnp.asarray(points), batch_size=BATCH)
+        try:
+            return self._mapped(points)
+        except ValueError as error:
+            if not isinstance(error.__cause__, UNTRACEABLE):
+                raise
+        # Plain `vmap` also lets a model branch on arrays that do not depend on the point.
+        return jax.vmap(self._function)(jnp.asarray(points))
 
     def _in_turn(
         self,

@@ -5,10 +5,10 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from .._errors import as_real, is_traced, require
+from .._display import show_fields
+from .._errors import Numbers, as_real, is_traced, require, warn
 from .search import InnerEstimate
 
 
@@ -49,18 +49,21 @@ class Bounds(eqx.Module):
     model_calls: int = eqx.field(static=True)
     confidence: float | None = eqx.field(static=True)
 
+    __repr__ = show_fields
+
     @property
     def margin_kind(self) -> str:
         """Either "worst-case" or "statistical"."""
         return "worst-case" if self.confidence is None else "statistical"
 
-    def check(self, threshold: ArrayLike, *, at_least: bool = False) -> Any:
+    def check(self, threshold: Numbers, *, at_least: bool = False) -> Any:
         """Whether q ≤ threshold throughout the box; with `at_least`, q ≥ threshold.
 
         Returns:
             "satisfied" if the bound meets the threshold and the linearisation did not
             fail; "violated" if some inputs break it even after allowing for model error;
             otherwise "cannot be guaranteed". For several outputs or thresholds, a list.
+            If no run tested the linearisation, the first two come with a warning.
         """
         limit = as_real(threshold, "threshold")
         require(
@@ -81,7 +84,13 @@ class Bounds(eqx.Module):
         doubt = 0 if self.nonlinearity is None else np.asarray(self.nonlinearity)
         holds = (bound + doubt <= sign * limit) & ~np.asarray(self.nonlinear)
         otherwise = np.where(holds, "satisfied", "cannot be guaranteed")
-        return np.where(reached > sign * limit, "violated", otherwise).tolist()
+        broken = reached > sign * limit
+        if self.nonlinearity is None and np.any(holds | broken):
+            warn(
+                "This answer takes the model to be linear over the box, and no run tested "
+                "that. Call bounds with confirm=True."
+            )
+        return np.where(broken, "violated", otherwise).tolist()
 
     def __str__(self) -> str:
         if is_traced(self):

@@ -9,9 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from .._display import show_fields
 from .._errors import known, listing, require
-from .._sensitivity.jacobian import Model, traceable, value_and_jacobian
+from .._sampling.memory import map_points
+from .._sampling.model import traceable
+from .._sensitivity.jacobian import value_and_jacobian
 from .box import Box
+from .model_runs import ModelRuns
 
 STARTS, STEPS = 32, 200
 # Adam's first step, in radii, and the share of it left at the last. With short memories
@@ -33,13 +37,18 @@ class InnerEstimate(eqx.Module):
     lower_at: Float[Array, "*outputs d"]
     upper_at: Float[Array, "*outputs d"]
 
+    __repr__ = show_fields
 
-def search_box(model: Model, box: Box, shape: tuple[int, ...]) -> InnerEstimate:
+
+def search_box(run: ModelRuns, box: Box) -> InnerEstimate:
     """Climb to each output's two extremes by projected Adam, from several starts."""
     import optax
 
-    function, count = traceable(model, ADVICE), int(np.prod(shape))
-    # Adam's steps do not depend on the output's units, provided that eps is negligible.
+    function, shape = traceable(run.model, ADVICE), run.shape or ()
+    # Adam's steps do not depend on the output's units, provided that eps is negligible
+    # and that float32 holds the squares of the slopes. So they are relative to `units`.
+    units = lax.stop_gradient(jnp.abs(jnp.concatenate(run.outputs)).max(axis=0))
+    units = jnp.where(units > 0, units, 1)
     optimiser = optax.adam(
         optax.exponential_decay(_FIRST_STEP, STEPS, _STEP_DECAY),
         b1=_MOMENTUM,
@@ -53,11 +62,13 @@ def search_box(model: Model, box: Box, shape: tuple[int, ...]) -> InnerEstimate:
 
         def step(carry: Any, _: None) -> tuple[Any, None]:
             offset, state, least, place = carry
-            value, slope = value_and_jacobian(loss, offset)
+            value, slope = value_and_jacobian(loss, offset, ADVICE, run.chunk_size)
             # A failed run takes the record for good, so that it can be reported.
             value = jnp.where(jnp.isfinite(value), value, -jnp.inf).astype(least.dtype)
             place = jnp.where(value < least, offset, place)
-            slope = jnp.nan_to_num(slope, posinf=0, neginf=0)
+            slope = jnp.nan_to_num(
+                slope / jnp.sum(jnp.abs(weights) * units), posinf=0, neginf=0
+            )
             update, state = optimiser.update(slope, state)
             offset = optax.projections.projection_box(offset + update, -1, 1)
             return (offset, state, jnp.minimum(value, least), place), None
@@ -68,12 +79,14 @@ def search_box(model: Model, box: Box, shape: tuple[int, ...]) -> InnerEstimate:
     @jax.jit
     def extremes(box: Box, starts: Array, goals: Array) -> tuple[Array, Array]:
         def best(weights: Array) -> tuple[Array, Array]:
-            losses, places = jax.vmap(lambda start: climb(box, start, weights))(starts)
-            return -losses.min(), box.at(places[losses.argmin()])
+            losses, places = map_points(
+                lambda start: climb(box, start, weights), starts.T, run.chunk_size
+            )
+            return -losses.min(), box.at(places[:, losses.argmin()])
 
         return lax.map(best, goals)
 
-    goals = np.concatenate([np.eye(count), -np.eye(count)])
+    goals = np.concatenate([np.eye(len(units)), -np.eye(len(units))])
     heights, places = extremes(box, _starts(len(box.nominal)), goals)
     failed, points = known(jnp.isinf(heights)), known(places)
     if failed is not None and points is not None:

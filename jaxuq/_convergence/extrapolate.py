@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from .._errors import as_confidence, as_positive, as_real, require
+from .._errors import Numbers, as_confidence, as_positive, as_real, require
 from .hypotheses import Hypotheses, hypotheses, reference_size
 from .series import (
     SETTLED_STEPS,
@@ -64,11 +63,11 @@ def as_order(order: float | None) -> float | None:
 
 
 def extrapolate(
-    h: ArrayLike,
-    y: ArrayLike,
+    h: Numbers,
+    y: Numbers,
     *,
     order: float | None = None,
-    at: ArrayLike = 0.0,
+    at: Numbers = 0.0,
     confidence: float = 0.95,
 ) -> Extrapolation:
     """The value at mesh size `at`, with an interval that allows for an unknown error law.

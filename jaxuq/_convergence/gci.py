@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from .._errors import is_traced
+from .._display import show_fields
+from .._errors import Numbers, is_traced
 from .._numerics.linear import least_squares
 from .._numerics.roots import bisect
 from .series import (
@@ -62,6 +62,9 @@ class GridConvergence(Convergence):
         """Why a three-grid index may be far too small, or None. Not for use under `jit`."""
         return caution(self)
 
+    def __repr__(self) -> str:
+        return show_fields(self, "behaviour", "caution")
+
     def __str__(self) -> str:
         plain = super().__str__()
         if is_traced(self) or self.gci.ndim:
@@ -91,7 +94,7 @@ def caution(result: GridConvergence, formal_order: float | None = None) -> str |
     )
 
 
-def gci(h: ArrayLike, y: ArrayLike) -> GridConvergence:
+def gci(h: Numbers, y: Numbers) -> GridConvergence:
     """The three-grid GCI of Celik et al. (2008), for any refinement ratios.
 
     With the observed order p, the limit is y1 - e21 / (r21^p - 1), and the band is 1.25
@@ -110,7 +113,7 @@ def gci(h: ArrayLike, y: ArrayLike) -> GridConvergence:
     return _index(_three_grid, *checked_series(h, y, 3, "gci"))
 
 
-def least_squares_gci(h: ArrayLike, y: ArrayLike) -> GridConvergence:
+def least_squares_gci(h: Numbers, y: Numbers) -> GridConvergence:
     """The least-squares uncertainty of Eça and Hoekstra (2014), for the finest mesh.
 
     It fits y0 + a h^p to four meshes or more, and falls back to fixed orders and a

@@ -9,10 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from .._errors import as_real, is_traced, known, listing, require, require_float64
+from .._display import show_fields
+from .._errors import (
+    Numbers,
+    as_real,
+    is_traced,
+    known,
+    listing,
+    require,
+    require_float64,
+)
 from .._numerics.roots import bisect
 from .._runs.meshes import SAME_MESH
 
@@ -67,6 +75,9 @@ class Convergence(eqx.Module):
         ]
         return str(words) if words.ndim == 0 else words
 
+    def __repr__(self) -> str:
+        return show_fields(self, "behaviour")
+
     def __str__(self) -> str:
         if is_traced(self) or self.value.ndim:
             return repr(self)
@@ -85,7 +96,7 @@ class Series(NamedTuple):
 
 
 def checked_series(
-    h: ArrayLike, y: ArrayLike, least: int, name: str, hint: str = ""
+    h: Numbers, y: Numbers, least: int, name: str, hint: str = ""
 ) -> Series:
     """The series in order, if it has `least` meshes. Errors name the function `name`."""
     require_float64("Mesh extrapolation")

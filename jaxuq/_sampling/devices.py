@@ -11,6 +11,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PRNGKeyArray
 
 from .._inputs.transform import Transform
+from .host import HostModel
 from .sampler import Sampler
 from .stages import outermost
 
@@ -30,6 +31,10 @@ class Job(NamedTuple):
 
 def on_devices(kernel: Callable[..., Result], job: Job, *rest: Any) -> Result:
     """`kernel(job, *rest)`, on the devices that suit the sampler and JAX's context."""
+    if isinstance(job.model, HostModel):
+        # Its calls are made one at a time, so more devices would only wait.
+        with off_the_mesh():
+            return kernel(job, *rest)
     mesh = _choose(job.method.devices)
     if mesh is None:
         return kernel(job, *rest)

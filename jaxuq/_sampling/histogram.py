@@ -5,14 +5,16 @@ finest about the median, and the other about zero, where skewed outputs pile up.
 finds its bin from its bit pattern, with no search.
 """
 
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from .tallies import Count, Peak
+from .tallies import Change, Count, Peak
 
 
 class _FloatGrid(NamedTuple):
@@ -50,9 +52,20 @@ class Bins(eqx.Module):
     # The values that the pilot repeats most. Each has a bin to itself.
     atoms: Float[Array, "atoms outputs 1"]
 
+    # Whether the pilot saw only one value, so that the scale is a guess.
+    guessed: Bool[Array, "outputs 1"]
+
     @classmethod
-    def around(cls, y: Float[Array, "outputs k"], valid: Bool[Array, " k"]) -> Self:
-        """Bins from the median and half the interquartile range of a pilot sample."""
+    def around(
+        cls,
+        y: Float[Array, "outputs k"],
+        valid: Bool[Array, " k"],
+        span: Float[Array, "outputs 1"],
+    ) -> Self:
+        """Bins from the median and half the interquartile range of a pilot sample.
+
+        `span` is the whole sample's range, or 0 where that is not known.
+        """
         y = jnp.where(valid & jnp.isfinite(y), lax.stop_gradient(y), jnp.nan)
         shares = jnp.array([0, 0.25, 0.5, 0.75, 1], y.dtype)
         least, low, centre, high, most = jnp.nan_to_num(
@@ -60,22 +73,24 @@ class Bins(eqx.Module):
         )
         # An output that is mostly one value has no interquartile range.
         scale = jnp.where(centre == 0, 1, jnp.abs(centre) * 2.0**-10)
-        scale = jnp.where(most > least, (most - least) / 8, scale)
+        span = jnp.where(most > least, most - least, span.astype(y.dtype))
+        scale = jnp.where(span > 0, span / 8, scale)
         repeats, atoms = jnp.sum(y[..., None] == y[:, None], axis=-1), []
         for _ in range(_ATOMS):
             atoms.append(jnp.take_along_axis(y, repeats.argmax(-1, keepdims=True), -1))
             repeats = jnp.where(y == atoms[-1], 0, repeats)
         scale = jnp.where(high > low, (high - low) / 2, scale)
-        return cls(centre, scale, jnp.stack(atoms))
+        return cls(centre, scale, jnp.stack(atoms), span == 0)
 
     def tally(
         self, y: Float[Array, "outputs k"], valid: Bool[Array, "outputs k"]
-    ) -> tuple[Count, Peak]:
-        """The number of valid values in each bin, and the peaks of -y and y there.
+    ) -> tuple[Count, Peak, Change]:
+        """The number of valid values in each bin, the peaks of -y and y, and Σ dy there.
 
-        The shapes are (outputs, BINS) and (outputs, BINS, 2). With the extremes of each
-        bin, an output that takes one value again and again keeps its exact steps.
+        The shapes are (outputs, BINS), and (outputs, BINS, 2) for the peaks. With them,
+        an output that takes one value again and again keeps its exact steps.
         """
+        moving, y = y.ravel(), lax.stop_gradient(y)
         index = _ABOUT_MEDIAN.rank((y - self.centre) / self.scale)
         index += _ABOUT_ZERO.rank(y / self.scale)
         for atom in self.atoms:
@@ -85,7 +100,24 @@ class Bins(eqx.Module):
         counts = jnp.zeros(len(y) * BINS, jnp.int32).at[index].add(1, mode="drop")
         floor = jnp.full(len(y) * BINS, -jnp.inf, y.dtype).at[index]
         peaks = jnp.stack([floor.max(v.ravel(), mode="drop") for v in (-y, y)], axis=-1)
-        return Count.of(counts.reshape(-1, BINS)), Peak(peaks.reshape(-1, BINS, 2))
+        return (
+            Count.of(counts.reshape(-1, BINS)),
+            Peak(peaks.reshape(-1, BINS, 2)),
+            Change(_binned_change(len(counts), moving, index).reshape(-1, BINS)),
+        )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _binned_change(
+    bins: int, y: Float[Array, " k"], index: Int[Array, " k"]
+) -> Float[Array, " bins"]:
+    return jnp.zeros(bins, y.dtype)
+
+
+@_binned_change.defjvp
+def _sum_in_bins(bins: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    zeros = _binned_change(bins, *primals)
+    return zeros, jnp.zeros_like(zeros).at[primals[1]].add(tangents[0], mode="drop")
 
 
 def extents(peaks: Float[Array, "outputs bins 2"]) -> Float[Array, "outputs 2*bins"]:

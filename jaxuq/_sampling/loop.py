@@ -1,8 +1,9 @@
 """The one compiled loop that runs a model over any sampler's points."""
 
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,10 +15,11 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from .._errors import require
 from .._inputs.inputs import Inputs
 from .._inputs.transform import cast_floats
+from .._numerics.undifferentiable import undifferentiable
 from .bits import require_key
 from .devices import Job, Result, on_devices
 from .host import HostModel, run_model
-from .memory import map_points
+from .memory import map_points, points_at_once
 from .model import Model, call_model, require_model
 from .sampler import Sampler
 from .sobol import Sobol
@@ -26,6 +28,8 @@ from .tallies import map_tallies, merge
 
 # The points that set a summary's centre and scale. Chosen by judgement.
 _PILOT = 256
+# A summary holds about four arrays of float64 as large as a chunk's outputs.
+_BYTES_PER_OUTPUT = 32
 
 
 class Chunk(NamedTuple):
@@ -46,29 +50,37 @@ class Summary(NamedTuple):
 class Loop:
     """A model, its inputs and a stream, bound together inside one compilation."""
 
+    # The independent sets of inputs in each of the sampler's points.
+    sets: ClassVar[int] = 1
+
     def __init__(self, job: Job, *, copies: int = 1, reused: bool = False) -> None:
         """Prepare the stream and the map to the inputs.
 
         Args:
-            copies: How many times the model multiplies each point in memory.
+            copies: The model calls that a subclass makes for each point.
             reused: Whether the summary reads the outputs in several passes. XLA would
                 then run a cheap-looking model again in each, unless they are stored.
         """
         self._job, self._copies, self._reused = job, copies, reused
         model, inputs, method, key, _ = job
         self.method = method
+        self._transform = inputs.sampling_map(method.precision)
+        self._model: Any = cast_floats(model, method.precision)
+        self.has_region = hasattr(model, "outside")
+        self._point = jax.jit(partial(call_model, self._model))
+        x = jax.ShapeDtypeStruct((len(inputs),), method.precision)
+        self.output: tuple[int, ...] = jax.eval_shape(self._point, x).shape
         self.largest = int(method.sizes[0])
-        self.chunk = method.chunk(len(inputs), self.largest, copies)
+        self.chunk = method.chunk(self.sets * len(inputs), self.largest, copies)
+        if not method.chunk_size:
+            need = self.chunk * copies * math.prod(self.output) * _BYTES_PER_OUTPUT
+            self.chunk = max(points_at_once(need, self.chunk), 2)
         self.chunks = -(-self.largest // self.chunk)
         require(
             self.chunks * method.replicates < 2**30,
             f"n = {method.n:,} needs more than 2^30 chunks. Raise chunk_size.",
         )
-        self._draw = method.draw(key, len(inputs), self.chunk, method.sizes)
-        self._transform = inputs.sampling_map(method.precision)
-        self._model: Any = cast_floats(model, method.precision)
-        self.has_region = hasattr(model, "outside")
-        self._point = jax.jit(partial(call_model, self._model))
+        self._draw = method.draw(key, self.sets * len(inputs), self.chunk, method.sizes)
 
     def _points(
         self, replicate: Int[Array, ""], number: Int[Array, ""]
@@ -77,16 +89,21 @@ class Loop:
         base, extra = divmod(self.method.n, self.method.replicates)
         full, rest = divmod(base, self.chunk)
         bonus = replicate < extra
-        x = self._transform(self._draw(replicate, number))
+        scores = jnp.split(self._draw(replicate, number), self.sets)
+        x = jnp.concatenate([self._transform(each) for each in scores])
         count = jnp.where(number < full, self.chunk, rest + bonus.astype(jnp.int32))
         return x, lax.iota(jnp.int32, self.chunk) < count
 
-    def _outputs(
-        self, x: Float[Array, "d k"], valid: Bool[Array, " k"]
+    def _outputs(self, x: Float[Array, "d k"], valid: Bool[Array, " k"]) -> Array:
+        """What a summary gets for these points."""
+        return self._run(x, valid)
+
+    def _run(
+        self, x: Float[Array, "d k"], valid: Bool[Array, " k"], constant: bool = False
     ) -> Float[Array, "*m k"]:
         if isinstance(self._model, HostModel):
             x = jnp.where(valid, x, jnp.nan)
-        return map_points(self._point, x, self.method.chunk_size)
+        return map_points(self._point, x, self.method.chunk_size, constant=constant)
 
     def evaluate(self, replicate: Int[Array, ""], number: Int[Array, ""]) -> Chunk:
         """Run the model on one chunk of one replicate."""
@@ -95,11 +112,13 @@ class Loop:
         return Chunk(
             stage(outputs, number) if self._reused else outputs(),
             valid,
-            map_points(self._model.outside, x) if self.has_region else None,
+            map_points(self._model.outside, x, constant=True)
+            if self.has_region
+            else None,
         )
 
     def pilot(self) -> Chunk:
-        """The first points of the first replicate, whatever the chunk size."""
+        """The first points of the first replicate, whatever the chunk size, as constants."""
         numbers = jnp.arange(
             min(-(-_PILOT // self.chunk), self.chunks), dtype=jnp.int32
         )
@@ -107,7 +126,9 @@ class Loop:
             lambda x: lax.collapse(jnp.moveaxis(x, 0, -2), -2)[..., :_PILOT],
             lax.map(lambda number: self._points(jnp.int32(0), number), numbers),
         )
-        return Chunk(self._outputs(x, valid), valid, None)
+        return Chunk(
+            self._run(jnp.split(x, self.sets)[0], valid, constant=True), valid, None
+        )
 
     def run(self, summarise: Callable[[Chunk], Summary]) -> Summary:
         """Merge a summary over all the points, in memory that does not grow with n."""
@@ -120,7 +141,7 @@ class Loop:
 
         def lane(arrays: Job) -> Summary:
             job = eqx.combine(arrays, rest)
-            own = Loop(job, copies=self._copies, reused=self._reused)
+            own = type(self)(job, copies=self._copies, reused=self._reused)
             total = own._lane(summarise, lax.axis_index(mesh.axis_names), mesh.size)
             return lax.all_gather(total, mesh.axis_names)
 
@@ -198,20 +219,6 @@ def sample(
         method=job.method,
         calls=job.method.n * copies,
     )
-
-
-def undifferentiable(values: Any, message: str) -> Any:
-    """The same values, which raise with this message if they are differentiated."""
-
-    @jax.custom_jvp
-    def identity(values: Any) -> Any:
-        return values
-
-    @identity.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
-        raise ValueError(message)
-
-    return identity(values)
 
 
 def counted(values: Any, quantity: str) -> Any:

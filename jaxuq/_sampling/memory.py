@@ -14,6 +14,8 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Float
 
 from .._errors import as_count
+from .._numerics.autodiff import uses_forward
+from .._numerics.transpose import split_moving, with_reverse_mode
 
 MOST_CHUNK = 2**22
 # The bytes that a chunk may take by `footprint`. On a CPU, larger chunks are no faster.
@@ -21,6 +23,10 @@ _CPU_BUDGET = 2**29
 # An accelerator gives this share of its memory, or of 16 GiB if it does not say how much.
 _DEVICE_SHARE = 1 / 4
 _USUAL_DEVICE = 2**34
+_NO_MODE = (
+    "JAX cannot differentiate the model in either mode. Give it a jax.custom_jvp, or ask "
+    "for no gradient and use a sampler, SubsetSimulation or Adaptive."
+)
 
 
 def as_chunk_size(value: Any) -> int | None:
@@ -41,15 +47,19 @@ def budget() -> int:
     return int(stats.get("bytes_limit", _USUAL_DEVICE) * _DEVICE_SHARE)
 
 
-def footprint(jaxpr: Jaxpr) -> int:
-    """The bytes of all the arrays that a computation makes, with a loop's counted once.
+def footprint(function: Callable[..., Any], *arguments: Any) -> int:
+    """The bytes of all the arrays that a function makes, with a loop's counted once.
 
     XLA fuses most of them away and reuses the space of others, in an order of its own,
     so this errs on the safe side. Its exact figure would cost a second compilation.
     """
+    return _bytes(jax.make_jaxpr(function)(*arguments).jaxpr)
+
+
+def _bytes(jaxpr: Jaxpr) -> int:
     total = 0
     for equation in jaxpr.eqns:
-        total += sum(map(footprint, jaxprs_in_params(equation.params)))
+        total += sum(map(_bytes, jaxprs_in_params(equation.params)))
         for variable in equation.outvars:
             array: Any = variable.aval
             if hasattr(array, "dtype"):
@@ -68,61 +78,69 @@ def map_points(
     function: Callable[[Float[Array, " d"]], Any],
     x: Float[Array, "d k"],
     chunk_size: int | None = None,
+    *,
+    constant: bool = False,
 ) -> Any:
     """`jax.vmap(function, 1, -1)(x)`, on `chunk_size` points at a time.
 
     By default that is as many as `budget` allows, and all of them for a cheap function.
     A derivative needs more memory than a value, so it chooses a size of its own, and
-    reverse mode runs each chunk again instead of storing them all.
+    reverse mode runs each chunk again instead of storing them all. It works even if
+    the function has only forward mode. With `constant`, no derivative is traced.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(x[:, 0])
-
-    @jax.jit
-    def together(constants: list[Any], x: Float[Array, "d k"]) -> list[Array]:
-        return jax.vmap(partial(jax.core.eval_jaxpr, traced.jaxpr, constants), 1, -1)(x)
-
-    def size(work: Callable[..., Any], *arguments: Any) -> int:
-        if chunk_size:
-            return chunk_size
-        need = footprint(jax.make_jaxpr(work)(*arguments).jaxpr)
-        return points_at_once(need, x.shape[1])
+    point: Callable[..., Any] = partial(jax.core.eval_jaxpr, traced.jaxpr)
+    count = x.shape[1]
 
     @eqx.filter_custom_jvp
     def run(constants: list[Any], x: Float[Array, "d k"]) -> list[Array]:
-        return _in_chunks(together, size(together, constants, x), constants, x)
+        size = chunk_size or points_at_once(
+            footprint(partial(_in_chunks, point, count), constants, x), count
+        )
+        return _in_chunks(point, size, constants, x)
 
     @run.def_jvp
     def rule(primals: Any, tangents: Any) -> Any:
-        moves = jax.tree.map(lambda t: t is not None, tangents, is_leaf=_is_none)
-        moving, fixed = eqx.partition(primals, moves)
+        moving, fixed = split_moving(primals, tangents)
 
-        def by(size: int, moving: Any) -> list[Array]:
-            return _in_chunks(together, size, *eqx.combine(moving, fixed))
+        def by(point: Callable[..., Any], size: int, moving: Any) -> list[Array]:
+            return _in_chunks(point, size, *eqx.combine(moving, fixed))
 
-        stored = size(lambda moving: jax.vjp(partial(by, x.shape[1]), moving), moving)
-        return jax.jvp(partial(by, stored), (moving,), (tangents,))
+        def backward(point: Callable[..., Any], moving: Any) -> Any:
+            y, pull = jax.vjp(partial(by, point, count), moving)
+            return pull(y)
 
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(traced.consts, x))
+        try:
+            need, own = footprint(partial(backward, point), moving), point
+        except Exception:  # Each library refuses reverse mode with a type of its own.
+            uses_forward(
+                partial(by, point, count), moving, prefer=True, refusal=_NO_MODE
+            )
+            own = with_reverse_mode(point)
+            need = footprint(partial(backward, own), moving)
+        size = chunk_size or points_at_once(need, count)
+        return jax.jvp(partial(by, own, size), (moving,), (tangents,))
 
-
-def _is_none(value: Any) -> bool:
-    return value is None
+    arguments = (
+        lax.stop_gradient((traced.consts, x)) if constant else (traced.consts, x)
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(*arguments))
 
 
 def _in_chunks(
-    together: Callable[..., list[Array]],
+    point: Callable[..., list[Array]],
     size: int,
     constants: list[Any],
     x: Float[Array, "d k"],
 ) -> list[Array]:
-    """`together(constants, x)` in even chunks of at most `size` points."""
-    d, k = x.shape
+    """`point(constants, column)` for each column, in even chunks of at most `size`."""
+    (d, k), together = x.shape, jax.vmap(partial(point, constants), 1, -1)
     if size >= k:
-        return together(constants, x)
+        return together(x)
     chunks = -(-k // size)
     padded = jnp.pad(x, ((0, 0), (0, -k % chunks)), mode="edge")
     outputs = lax.map(
-        jax.checkpoint(partial(together, constants), prevent_cse=False),
+        jax.checkpoint(together, prevent_cse=False),
         padded.reshape(d, chunks, -1).swapaxes(0, 1),
     )
     return [lax.collapse(jnp.moveaxis(y, 0, -2), -2)[..., :k] for y in outputs]

@@ -49,5 +49,14 @@ def call_model(
         y = jnp.asarray(model(x))
     except UNTRACEABLE as error:
         raise ValueError(f"{REWRITE}{advice}.") from error
+    except Exception as error:
+        # Code that is not JAX's may fail on a tracer in any way.
+        error.add_note(f"If the model is not written in JAX, {advice}.")
+        raise
     require_output(y)
     return y if jnp.issubdtype(y.dtype, jnp.floating) else y.astype(x.dtype)
+
+
+def traceable(model: Model, advice: str) -> Callable[[Array], Array]:
+    """`call_model` for this model, as a function of the point."""
+    return lambda x: call_model(model, x, advice)

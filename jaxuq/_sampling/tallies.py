@@ -77,6 +77,15 @@ class Sum(Tally):
         return self.total.astype(float) + self.error
 
 
+class Change(Tally):
+    """Zeros that carry the derivative of a sum, and so cost nothing without one."""
+
+    value: Float[Array, "*shape"]
+
+    def merge(self, other: Self) -> Self:
+        return type(self)(self.value + other.value)
+
+
 class Peak(Tally):
     """A maximum."""
 

@@ -1,15 +1,24 @@
 """Sensitivity at the mean of the inputs, by automatic differentiation."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 from numpy.polynomial import hermite_e
 
+from .._display import show_fields
 from .._errors import is_traced, known, listing, require
-from .._inputs.inputs import Inputs, require_inputs
-from .jacobian import Model, traceable, value_and_jacobian
+from .._inputs.inputs import Inputs, require_continuous
+from .._sampling.memory import as_chunk_size, naming_the_chunk
+from .._sampling.model import Model, require_model, traceable
+from .jacobian import value_and_jacobian
+
+_ADVICE = (
+    "in place of local_sensitivity use sobol_indices, or bounds with OneAtATime(), which "
+    "only run it"
+)
 
 
 class LocalSensitivity(eqx.Module):
@@ -30,6 +39,8 @@ class LocalSensitivity(eqx.Module):
     std: Float[Array, "*m"]
     names: tuple[str, ...] = eqx.field(static=True)
 
+    __repr__ = show_fields
+
     def __str__(self) -> str:
         if is_traced(self) or self.gradient.ndim > 2:
             return repr(self)
@@ -48,7 +59,9 @@ class LocalSensitivity(eqx.Module):
         return "\n".join(lines)
 
 
-def local_sensitivity(model: Model, inputs: Inputs) -> LocalSensitivity:
+def local_sensitivity(
+    model: Model, inputs: Inputs, *, chunk_size: int | None = None
+) -> LocalSensitivity:
     """The gradient of a JAX model at the mean of its inputs, and each input's effect.
 
     The model is solved once, however many inputs it has. A model built on an Optimistix
@@ -56,21 +69,33 @@ def local_sensitivity(model: Model, inputs: Inputs) -> LocalSensitivity:
     (Kreinovich et al., eq. 13 to 20). The result describes the model near the mean
     only: an input that acts through a square or a product may show no effect.
 
+    `chunk_size` is the number of derivatives taken at once, by default as memory allows.
+
     Example:
         >>> inputs = uq.Inputs({"a": uq.Normal(2, 0.1), "b": uq.Normal(3, 0.5)})
         >>> print(uq.local_sensitivity(lambda x: x[0] * x[1], inputs).scaled)
         [0.3 1. ]
     """
-    require(callable(model), f"model must be a function of one point, got {model!r}.")
-    require_inputs(inputs)
-    names = getattr(model, "input_names", None)
-    if names and names != inputs.names and set(names) == set(inputs.names):
-        raise ValueError(
-            f"The surrogate takes its inputs in the order {names}, but inputs has them "
-            f"in the order {inputs.names}. Reorder inputs."
+    require_model(model, inputs)
+    require_continuous(inputs, "local_sensitivity", "sobol_indices")
+    if (stds := known(inputs.std)) is not None:
+        wide = [
+            name for name, s in zip(inputs.names, stds, strict=True) if not s < np.inf
+        ]
+        require(
+            not wide,
+            "local_sensitivity needs finite standard deviations, but the tails of "
+            f"{listing(map(repr, wide))} are too heavy to have one. Use sobol_indices.",
         )
-    function = traceable(model, "use bounds with OneAtATime(), which only runs it")
-    value, gradient = value_and_jacobian(function, inputs.mean)
+    with naming_the_chunk("local_sensitivity(..., chunk_size=1)"):
+        value, gradient = jax.block_until_ready(
+            value_and_jacobian(
+                traceable(model, _ADVICE),
+                inputs.mean,
+                _ADVICE,
+                as_chunk_size(chunk_size),
+            )
+        )
     require(
         jnp.isfinite(value), "The model gave NaN or infinity at the mean of the inputs."
     )

@@ -7,7 +7,7 @@ from .._assess.result import Assessment, Curve
 from .._errors import require
 from .._reliability.estimate import Estimate
 from .._runs.meshes import refined_sizes, size_count
-from .._sampling.propagate import Propagation
+from .._sampling.propagation import Propagation
 from ._axes import axes, name_line, one_output, plain
 
 

@@ -82,6 +82,7 @@ def test_margins_follow_the_paper():
     assert "linearity not tested" in str(each)
 
 
+@pytest.mark.filterwarnings("ignore:This answer takes the model to be linear")
 def test_three_answers_in_both_directions():
     result = uq.bounds(
         single, NOMINAL, RADIUS, method=uq.OneAtATime(), model_error=0.01
@@ -113,7 +114,7 @@ def test_a_jax_model_is_batched():
     slopes = np.linspace(-1, 2, 300)
     model = Recorder(lambda x: jnp.dot(slopes, x))
     result = uq.bounds(model, np.ones(300), 0.1, method=uq.Balanced())
-    assert (len(model.points), result.model_calls) == (4, 302)
+    assert (len(model.points), result.model_calls) == (3, 302)
     assert_allclose(result.contributions, 0.1 * slopes, atol=1e-12)
 
 
@@ -362,3 +363,40 @@ def test_search_reports_a_hole_in_the_model():
 
     with pytest.raises(ValueError, match=r"run of the search, at x = 0\.[45]"):
         uq.bounds(model, [0], 1, search=True)
+
+
+def test_a_check_that_never_tested_linearity_says_so():
+    def stress(x):
+        return x[0] / (x[1] * x[2] ** 3)
+
+    result = uq.bounds(stress, [1, 1, 1], 0.1, method=uq.OneAtATime())
+    assert result.upper < 1.5 < stress([1.1, 0.9, 0.9])
+    with pytest.warns(uq.JaxuqWarning, match="no run tested that.*confirm=True"):
+        result.check(1.5)
+    assert f"upper={result.upper:.6g}," in repr(result)
+
+
+def test_a_low_cauchy_sample_is_not_taken_for_curvature():
+    method = uq.CauchyDeviates(50, sigmas=1)
+    for seed in range(60):
+        result = uq.bounds(
+            np.sum, np.zeros(8), 1, method=method, key=jax.random.key(seed)
+        )
+        assert not result.nonlinear
+        assert result.upper >= 8 - 1e-12
+
+
+def test_a_batch_may_branch_on_its_constants():
+    def model(x):
+        return x.sum() if jnp.ones(2).sum() > 1 else 0
+
+    assert uq.bounds(model, [0, 0], 1, method=uq.Balanced(), batch=True).upper == 2
+
+
+@pytest.mark.parametrize("total", [np.sum, jnp.sum])
+def test_denoise_passes_on_the_mesh_size(total, key):
+    smooth = uq.denoise(lambda x, h: total(x) + h**2, 0.1, 5, key=key, chunk_size=2)
+    design = uq.Design(np.array([[1.0, 2.0], [3.0, 4.0]]), np.array([0.5, 0.25]))
+    assert_allclose(uq.evaluate(smooth, design).y, [3.25, 7.0625])
+    if total is jnp.sum:
+        assert_allclose(jax.jit(jax.grad(smooth, 1))(jnp.ones(2), 0.5), 1)

@@ -3,9 +3,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
-from jaxuq._numerics.autodiff import reversible, uses_forward
+from jaxuq._numerics.autodiff import uses_forward
 
 
 def looped(a):
@@ -69,18 +68,3 @@ def test_a_function_with_neither_mode_is_refused():
 def test_a_fault_of_the_function_is_its_own():
     with pytest.raises(KeyError):
         uses_forward(lambda a: {}["b"], jnp.array(2.0), prefer=True, refusal="")
-
-
-def test_forward_passes_make_a_backward_pass():
-    parameters = {"scale": jnp.array(3.0), "weights": jnp.array([1.0, 2.0])}
-    points = jnp.arange(1.0, 7).reshape(2, 3)
-
-    def gradient(root):
-        def function(p, x):
-            return p["scale"] * jax.vmap(root)(p["weights"] @ x)
-
-        function = reversible(function, parameters, points, "")
-        total = jax.grad(lambda *a: function(*a) @ jnp.array([1.0, -2, 5]), (0, 1))
-        return jax.jit(total)(parameters, points)
-
-    jax.tree.map(assert_allclose, gradient(looped), gradient(jnp.sqrt))

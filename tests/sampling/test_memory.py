@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxuq as uq
 from jaxuq._sampling import memory
-from tests.awkward_models import INPUTS, dense_solve
+from tests.awkward_models import INPUTS, dense_solve, heron, root, score
 
 POINTS = jax.ShapeDtypeStruct((2, 2**15), np.float64)
 
@@ -64,7 +64,7 @@ def test_the_model_gets_no_more_points_than_chunk_size(key):
 
     def record(x):
         sizes.add(len(x))
-        return x[:, 0]
+        return np.asarray(x)[:, 0]
 
     def model(x):
         return jax.pure_callback(record, x[0], x, vmap_method="expand_dims")
@@ -81,3 +81,26 @@ def test_running_out_of_memory_names_the_setting(key):
     method = uq.MonteCarlo(2**14, chunk_size=2**14)
     with pytest.raises(MemoryError, match=r"MonteCarlo\(\.\.\., chunk_size="):
         uq.propagate(model, INPUTS, method=method, key=key)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_while_loop_gets_both_modes(mode):
+    x = np.array([[3.0, 4.0, 5.0], [1.0, 1.1, 0.8]])
+
+    def mapped(shift, stretch):
+        return memory.map_points(lambda p: heron(p + shift), stretch * x, 2)
+
+    found = jax.jit(mode(mapped, (0, 1)))(jnp.zeros(2), 1.0)
+    slopes = np.outer(0.5 / root(score(x)), [1.6, -6])
+    assert_allclose(found[0], slopes)
+    assert_allclose(found[1], np.sum(slopes * x.T, axis=1))
+
+
+def test_a_model_with_neither_mode_is_refused():
+    def total(x):
+        return memory.map_points(
+            lambda p: jax.pure_callback(np.sin, p, p, vmap_method="sequential"), x
+        ).sum()
+
+    with pytest.raises(ValueError, match="in either mode"):
+        jax.grad(total)(jnp.ones((2, 3)))

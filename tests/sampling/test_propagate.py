@@ -108,7 +108,6 @@ def test_nan_is_counted_and_left_out(key):
 @pytest.mark.parametrize(
     "read",
     [
-        lambda r: r.quantile(0.1),
         lambda r: r.cdf(0.0),
         lambda r: r.density(0.0),
         lambda r: r.histogram(3)[0][0],
@@ -124,11 +123,23 @@ def test_gradient_of_a_histogram_raises(read, pair):
         jax.grad(moved)(0.0)
 
 
-def test_gradient_of_a_quantile_through_the_sampler_raises(key):
-    def median(shift):
-        return uq.propagate(
-            lambda x: x[0] + shift, INPUTS, method=uq.Sobol(64), key=key
-        ).quantile(0.5)
+def test_superquantiles_are_those_of_the_sample(pair):
+    result, y = pair
+    for q, found in zip(Q, result.superquantile(Q), strict=True):
+        level = np.quantile(y, q, axis=0, method="inverted_cdf")
+        excess = np.maximum(y - level, 0) / (1 - q)
+        error = np.abs(found - level - excess.mean(0))
+        assert np.all(error < 0.05 * stats.sem(excess))
+    assert_allclose(result.superquantile(1.0), y.max(0), rtol=1e-9)
 
-    with pytest.raises(ValueError, match="counting samples"):
-        jax.grad(median)(0.0)
+
+def test_a_rare_output_in_tiny_units(key):
+    def loss(x):
+        return 1e-25 * jnp.maximum(x[0] - 3.4, 0)
+
+    method = uq.Sobol(2**18, dtype="float32")
+    result = uq.propagate(loss, INPUTS, method=method, key=key)
+    square = stats.norm.expect(lambda a: (a - 3.4) ** 2, lb=3.4)
+    assert_allclose(result.std, 1e-25 * square**0.5, rtol=0.15)
+    exact = stats.norm.ppf(0.9999) - 3.4
+    assert_allclose(result.quantile(0.9999), 1e-25 * exact, rtol=0.15)

@@ -57,6 +57,8 @@ def test_jit_vmap_and_grad():
     ("model", "inputs", "message"),
     [
         (lambda x: float(x[0]), ONE, "cannot trace"),
+        (jnp.sum, uq.Inputs({"n": uq.Discrete([1, 4])}), "'n' is discrete"),
+        (jnp.sum, uq.Inputs({"t": uq.StudentT(2)}), "tails of 't' are too heavy"),
         (lambda x: jnp.log(-x[0]), ONE, "NaN or infinity at the mean"),
         (lambda x: jnp.sqrt(x[0] - 4), ONE, "infinite for 'a'"),
         (lambda x: jnp.outer(x, x), ONE, "scalar or 1-D"),

@@ -1,4 +1,5 @@
 import io
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -93,13 +94,51 @@ def test_refusals_and_nan(key):
     pair = {"a": uq.Normal(0, 1), "b": uq.Normal(0, 1)}
     with pytest.raises(ValueError, match="need independent inputs"):
         uq.sobol_indices(jnp.sum, uq.Inputs(pair, [[1, 0.5], [0.5, 1]]), **options)
-    with pytest.raises(ValueError, match="Output 1, 2 is constant"):
-        uq.sobol_indices(
-            lambda x: jnp.array([x[0], 0.1, jnp.sin(x[0]) ** 2 + jnp.cos(x[0]) ** 2]),
-            ANGLES,
-            **options,
-        )
+    with pytest.raises(ValueError, match="The output is constant"):
+        uq.sobol_indices(lambda x: 0.1, ANGLES, **options)
     with pytest.warns(uq.JaxuqWarning, match="NaN"):
-        assert (
-            uq.sobol_indices(lambda x: jnp.sqrt(x[0]), ANGLES, **options).nan_count > 0
+        result = uq.sobol_indices(
+            lambda x: jnp.sqrt(x[0]), ANGLES, tolerance=9, **options
         )
+    assert result.nan_count > 0
+
+
+def test_constant_outputs_leave_the_others_and_their_gradient_alone(key):
+    def first(weight):
+        def model(x):
+            one = jnp.sin(weight * x[0]) ** 2 + jnp.cos(weight * x[0]) ** 2
+            return jnp.array([weight * x[0] + x[1], 0.1, one])
+
+        result = uq.sobol_indices(model, ANGLES, method=uq.Sobol(4096), key=key)
+        return result.first[0, 0], result
+
+    with pytest.warns(uq.JaxuqWarning, match="Output 1, 2 is constant.* are NaN"):
+        slope, result = jax.grad(first, has_aux=True)(2.0)
+    assert_allclose([result.first[0, 0], slope], [4 / 5, 4 / 25], atol=2e-3)
+    assert np.isnan(result.total[1:]).all()
+    assert result.constant.tolist() == [False, True, True]
+
+
+def test_a_heavy_tail_is_right_or_is_not_converged():
+    inputs = uq.Inputs({"a": uq.Normal(0, 1), "b": uq.Normal(0, 1)})
+
+    def indices(slopes, seed):
+        model = jax.tree_util.Partial(lambda s, x: jnp.exp(s @ x), slopes)
+        return uq.sobol_indices(
+            model, inputs, method=uq.Sobol(2**13), key=jax.random.key(seed)
+        )
+
+    kept = 0
+    for steepness in np.linspace(0.1, 1, 10):
+        slopes = steepness * np.array([2.5, 1.5])
+        total = 1 - np.expm1(slopes[::-1] ** 2) / np.expm1(slopes @ slopes)
+        for seed in range(10):
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                result = indices(slopes, seed)
+            assert len(caught) == (not result.converged)
+            if result.converged:
+                kept += 1
+                assert_allclose(result.total, total, atol=0.05)
+    assert kept >= 20
+    assert "have not converged" in str(caught[0].message)
+    assert "NOT CONVERGED" in str(result)
