@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
+import equinox
 import jax
 import numpy as np
 from jax.typing import ArrayLike
@@ -44,9 +45,12 @@ def require(condition: Any, message: str) -> None:
 
 def warn(message: str) -> None:
     """Issue a `JaxuqWarning` that points at the caller's line."""
-    package = os.path.dirname(__file__) + os.sep
+    # A module's methods are called through a wrapper of Equinox's.
+    ours = tuple(
+        os.path.dirname(file) + os.sep for file in (__file__, equinox.__file__)
+    )
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxuqWarning, stacklevel=level)
 

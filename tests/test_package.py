@@ -24,6 +24,7 @@ LAYERS = [
     "_convergence",
     "_surrogates",
     "_reliability",
+    "_multilevel",
     "_sensitivity",
     "_bounds",
     "_assess",

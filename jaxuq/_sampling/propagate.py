@@ -16,6 +16,7 @@ from .model import Model
 from .propagation import Propagation
 from .readings import Histogram
 from .sampler import Sampler
+from .scheme import Scheme
 from .stages import tuned_jit
 from .tallies import Count, Sum
 
@@ -28,7 +29,7 @@ def propagate(
     model: Model,
     inputs: Inputs,
     *,
-    method: Sampler | None = None,
+    method: Sampler | Scheme | None = None,
     confidence: float = 0.95,
     key: PRNGKeyArray,
 ) -> Propagation:
@@ -38,7 +39,8 @@ def propagate(
         model: A function from one point of shape (d,) to a scalar or a 1-D array. One
             that JAX cannot trace runs on the host; see docs/models.md.
         inputs: The distribution of the point.
-        method: A `Sampler`, such as `MonteCarlo`; by default `Sobol(2**20)`.
+        method: A `Sampler`, such as `MonteCarlo`; by default `Sobol(2**20)`. Or
+            `Multilevel`, for a `solver(x, h)` in place of the model.
         confidence: The level of the interval for the mean.
         key: A JAX random key.
 
@@ -48,8 +50,10 @@ def propagate(
         >>> print(f"{result.mean:.2f} {result.std:.2f} {result.quantile(0.975):.1f}")
         3.00 5.00 12.8
     """
-    job = prepare(model, inputs, method, key)
     confidence = as_confidence(confidence)
+    if isinstance(method, Scheme):
+        return method._propagate(model, inputs, confidence, key)
+    job = prepare(model, inputs, method, key)
     result, misjudged = sample(_propagate, job, inputs, confidence, 0.0)
     if (again := known(misjudged)) is not None and again.any():
         # A rare output in extreme units. Its range is known now.

@@ -371,8 +371,11 @@ def test_a_check_that_never_tested_linearity_says_so():
 
     result = uq.bounds(stress, [1, 1, 1], 0.1, method=uq.OneAtATime())
     assert result.upper < 1.5 < stress([1.1, 0.9, 0.9])
-    with pytest.warns(uq.JaxuqWarning, match="no run tested that.*confirm=True"):
+    with pytest.warns(
+        uq.JaxuqWarning, match="no run tested that.*confirm=True"
+    ) as caught:
         result.check(1.5)
+    assert caught[0].filename == __file__
     assert f"upper={result.upper:.6g}," in repr(result)
 
 
