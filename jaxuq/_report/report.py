@@ -82,6 +82,7 @@ def report(answer: Answer | Statistics) -> str:
         trim_blocks=True,
     )
     environment.filters["g"] = number
+    environment.filters["index"] = lambda beta: f"{beta:.2f}".replace("inf", "∞")
     page = "requirements.html" if outcomes else "statistics.html"
     return environment.get_template(page).render(context)
 

@@ -44,12 +44,15 @@ class Limits:
     @property
     def event(self) -> str:
         """What counts as failure, such as "f3 < 16000 Hz" or "mises >= 0.9 * fy"."""
-        signs = {"below": "<", "above": ">="}
-        return " or ".join(
-            f"{self.output} {signs[side]} {limit.text}"
-            + (f" {self.unit}" if self.unit and not limit.names else "")
-            for side, limit in self.sides.items()
-        )
+        events = []
+        for side, limit in self.sides.items():
+            words = [self.output, "<" if side == "below" else ">=", limit.text]
+            if limit.names and not limit.inputs:
+                words += ["=", f"{limit({}):.6g}"]
+            events.append(
+                " ".join(words + [self.unit or ""] * (not limit.inputs)).strip()
+            )
+        return " or ".join(events)
 
     @property
     def name(self) -> str:

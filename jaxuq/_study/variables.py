@@ -117,7 +117,7 @@ def variable(name: str, entry: Any) -> Variable:
         return Variable(build(**arguments), kind, given, unit)
     except (ValueError, OverflowError) as error:
         # Its message starts with the name of a Python class.
-        cause = str(error).removeprefix(f"{build.__name__}: ")
+        cause = re.sub(rf"^{build.__name__}(\(.*?\))?: ", "", str(error))
         raise ValueError(f"{key}: {cause}") from None
 
 

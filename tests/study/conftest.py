@@ -43,9 +43,11 @@ class Project:
     def write(self, name, text):
         (self.home / name).write_text(text)
 
-    def edit(self, old, new):
-        assert old in self.path.read_text()
-        self.path.write_text(self.path.read_text().replace(old, new))
+    def edit(self, *texts):
+        """Replace the first text by the second, the third by the fourth, and so on."""
+        for old, new in zip(texts[::2], texts[1::2], strict=True):
+            assert old in self.path.read_text()
+            self.path.write_text(self.path.read_text().replace(old, new))
 
     @property
     def calls(self):

@@ -42,6 +42,7 @@ def test_it_stops_when_an_added_run_fails(project):
     assert (answer.evidence.run_table.failed, met) == ([25, 26], False)
 
 
+@pytest.mark.slow
 def test_a_narrow_but_untrusted_answer_does_not_meet_a_target(project):
     out, _ = project.jaxuq(
         "run", project.path, "--target", 2, "--max-runs", 25, "--json", code=4
