@@ -77,7 +77,10 @@ def distribution(
 
     def draw(ax: Axes) -> None:
         counts, edges = map(np.asarray, spread.histogram(_BINS))
-        ax.stairs(counts / counts.sum() / np.diff(edges), edges, fill=True, alpha=0.6)
+        if (widths := np.diff(edges)).all():
+            ax.stairs(counts / counts.sum() / widths, edges, fill=True, alpha=0.6)
+        else:  # The output is constant.
+            ax.axvline(edges[0])
         for limit in limits:
             if np.ptp(limit) == 0:
                 ax.axvline(np.min(limit), color="tab:red")

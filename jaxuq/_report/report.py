@@ -13,7 +13,7 @@ import numpy as np
 from .. import __version__, plots
 from .._assess.shares import describe_budget
 from .._runs.ladders import Meshes
-from .._study.answer import Answer, Outcome
+from .._study.answer import Answer, Outcome, reliability_index
 from .._study.statistics import Statistics
 from .figures import against_limit, figure, nearby_limits
 from .parts import QUANTILES, output_part, ranking, sensitivity
@@ -82,7 +82,7 @@ def report(answer: Answer | Statistics) -> str:
         trim_blocks=True,
     )
     environment.filters["g"] = number
-    environment.filters["index"] = lambda beta: f"{beta:.2f}".replace("inf", "∞")
+    environment.filters["index"] = reliability_index
     page = "requirements.html" if outcomes else "statistics.html"
     return environment.get_template(page).render(context)
 

@@ -5,6 +5,8 @@ import functools
 import textwrap
 from typing import Any, NamedTuple
 
+from scipy.special import ndtri
+
 from .._assess.analysis import analyse
 from .._assess.result import Assessment, assessment
 from .._assess.shares import describe_budget
@@ -15,6 +17,22 @@ from .limits import Limits
 from .question import question
 
 WIDTH = 88
+
+
+def distrust(evidence: Evidence, confirmed: bool, verdict: str) -> str:
+    """Why an answer is not trusted, for `--strict`."""
+    if confirmed and evidence.run_table.complete:
+        return (
+            "mesh error is not covered. That takes three values of each size in [mesh]."
+        )
+    return f"the answer is not trusted. {verdict}"
+
+
+def reliability_index(result: Assessment) -> str:
+    """β, or if no failure was found, the least that it can be."""
+    if result.value == 0 and (upper := float(result.interval[1])) > 0:
+        return f"above {-ndtri(upper):.2f}"
+    return f"{result.beta:.2f}"
 
 
 class Outcome(NamedTuple):
@@ -109,9 +127,9 @@ class Answer:
             for each in self.outcomes
             if each.decision in verbs
         ]
-        return reasons + [f"the answer is not trusted. {self.verdict}"] * (
-            not self.trusted
-        )
+        if not self.trusted:
+            reasons.append(distrust(self.evidence, self.result.confirmed, self.verdict))
+        return reasons
 
     def fields(self) -> dict[str, Any]:
         """The result for `--json`. With one requirement, its limits are at the top too."""
@@ -156,14 +174,18 @@ class Answer:
             f"Error budget: {describe_budget(result.budget, Meshes.of(result.surrogate.runs))}",
         ]
         for each in outcomes:
-            if len(outcomes) == 1 and not each.decision:
-                continue
-            limits, own = each.limits, each.result
-            line = f"  {limits.title}: " if limits.title else "  "
-            line += f"P({limits.event}) = {own.value:.3g} ({each.span}), beta {own.beta:.2f}"
-            line += "; not trusted on its own" * (self.trusted and not each.trusted)
+            limits, own, words = each.limits, each.result, []
+            if len(outcomes) > 1:
+                title = f"{limits.title}: " if limits.title else ""
+                words.append(
+                    f"  {title}P({limits.event}) = {own.value:.3g} ({each.span})"
+                )
+                words += ["not trusted on its own"] * (
+                    self.trusted and not each.trusted
+                )
             if each.decision:
-                line += f"; allowed {limits.allowed:g}: {each.decision}"
-                line += "" if self.covered else ", for the solver as it was run"
-            lines.append(line)
+                words.append(f"{'beta' if words else 'Beta'} {reliability_index(own)}")
+                words.append(f"allowed {limits.allowed:g}: {each.decision}")
+                words += ["for the solver as it was run"] * (not self.covered)
+            lines += [", ".join(words)] * bool(words)
         return "\n".join([*lines, textwrap.fill(self.verdict, WIDTH)])

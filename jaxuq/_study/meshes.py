@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from .._errors import require, warn
 from .._refinement.menu import MOST_MESHES, Menu
+from .._runs.measure import MESH_SIZE
 from .._runs.meshes import LEAST_MESH_RATIO, distinct_meshes
 from ..designs import Design
 from .sizes import Size
@@ -119,9 +120,9 @@ class StudyMeshes:
 
     @property
     def names(self) -> tuple[str, ...] | None:
-        """`size_names`, which a single size does without."""
+        """`size_names`, which a study with only the mesh size does without."""
         names = tuple(each.size.name for each in self.levels)
-        return names if len(names) > 1 else None
+        return None if names in ((), (MESH_SIZE,)) else names
 
     @property
     def order(self) -> Any:
@@ -140,35 +141,29 @@ class StudyMeshes:
 
     def h(self, design: Design) -> Float[np.ndarray, " n *sizes"] | None:
         """The sizes of a design whose meshes are as listed."""
-        return self._each(Levels.h, design)
+        return self._each(Levels.h, design, flat=not self.names)
 
     def listed(self, design: Design) -> Design:
         """A design in sizes h, with its meshes as the study lists them."""
-        return Design(design.x, self._each(Levels.listed, design), names=design.names)
+        h = self._each(Levels.listed, design, flat=len(self.levels) == 1)
+        return Design(design.x, h, names=design.names)
 
     def in_listed_terms(self, text: str) -> str:
         """A verdict, in which advice such as "h = 0.0312" reads "n = 32"."""
-        for each in self.levels:
-            if (
-                each.size.measure.dimension
-                or each.size.section.measured
-                or not self.names
-            ):
-                name = each.size.name if self.names else "h"
-                text = re.sub(
-                    rf"(?<=such as ){name} = (\d+(\.\d+)?(e[-+]\d+)?)",
-                    lambda found, each=each: each.describe(float(found[1])),  # type: ignore[misc]
-                    text,
-                )
-        return text
+        levels = {each.size.name: each for each in self.levels}
 
-    def _each(self, convert: Any, design: Design) -> Any:
+        def reword(found: re.Match[str]) -> str:
+            each = levels.get(found[1])
+            return found[0] if each is None else each.describe(float(found[2]))
+
+        return re.sub(r"\b(\w+) = (\d+(\.\d+)?(e[-+]\d+)?)", reword, text)
+
+    def _each(self, convert: Any, design: Design, flat: bool) -> Any:
         if design.h is None:
             return None
         columns = zip(self.levels, size_columns(design), strict=True)
-        return np.column_stack([convert(*each) for each in columns]).reshape(
-            design.h.shape
-        )
+        h = np.column_stack([convert(*each) for each in columns])
+        return h[:, 0] if flat else h
 
 
 def size_columns(design: Design) -> Float[np.ndarray, "sizes n"]:

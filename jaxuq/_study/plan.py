@@ -72,7 +72,7 @@ def first_design(study: Study) -> designs.Design:
         meshes = StudyMeshes.planned(study.sizes)
         require(
             method == "space_filling" or not meshes.names,
-            f"design.method is {method!r}, which takes one size. For several, use "
+            f"design.method is {method!r}, which takes one size, that of [mesh]. Use "
             '"space_filling".',
         )
         require(

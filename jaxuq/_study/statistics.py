@@ -13,7 +13,7 @@ from .._assess.requirements import MOST_OUTPUTS
 from .._assess.statistics import Statistic
 from .._errors import require
 from .._surrogates.process.surface import ProcessSurface
-from .answer import WIDTH
+from .answer import WIDTH, distrust
 from .evidence import Evidence
 
 LEVELS = (0.01, 0.05, 0.5, 0.95, 0.99)
@@ -74,7 +74,8 @@ class Statistics:
         if len(concerned) == 1:
             return next(iter(concerned))
         return " ".join(
-            f"{', '.join(names)}: {text}" for text, names in concerned.items()
+            text.replace(":", f" (for {', '.join(names)}):", 1)
+            for text, names in concerned.items()
         )
 
     @property
@@ -84,7 +85,10 @@ class Statistics:
     @property
     def objections(self) -> list[str]:
         """Each reason why `--strict` is not met."""
-        return [f"the answer is not trusted. {self.verdict}"] * (not self.trusted)
+        confirmed = all(each.confirmed for each in self.results.values())
+        return (
+            [] if self.trusted else [distrust(self.evidence, confirmed, self.verdict)]
+        )
 
     @functools.cached_property
     def rows(self) -> dict[str, dict[str, Statistic]]:

@@ -148,7 +148,9 @@ def test_bounds_take_each_requirement_and_its_limit(bracket):
     # On the finest mesh s is 0.976 a, and the mesh error is taken at a = 10.
     share = 1 - 3 / 18**2 - 0.3 * 0.05
     assert strength.mesh_error == pytest.approx(10 * (1 - share), rel=0.1)
-    assert strength.result.upper - strength.mesh_error == pytest.approx(13.5 * share - 13)
+    assert strength.result.upper - strength.mesh_error == pytest.approx(
+        13.5 * share - 13
+    )
     assert 17 < sag.result.lower <= 18
     assert (strength.check != "satisfied", sag.check) == (True, "satisfied")
 

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -135,3 +137,18 @@ def test_tables_are_checked_against_the_study(project, table):
             table(**changes)
     project.edit("[mesh]\nsizes = [0.4, 0.2, 0.1]\norder = 2", "")
     assert table(y=np.ones(13), h=np.full(13, 0.5)).design.h[0] == 0.5
+
+
+def test_the_studies_in_the_docs_open(project, root):
+    least, plate, time_step = re.findall(
+        r"```toml\n(.*?)```", (root / "docs/study-files.md").read_text(), re.S
+    )
+    project.write("plate.geo", "{n}")
+    project.write("job.inp", "{E} {nu} {load}")
+    for text, shape in (
+        (least, (9, 1)),
+        (plate, (18, 2)),
+        (plate + time_step, (25, 2)),
+    ):
+        project.path.write_text(text)
+        assert first_design(load_study(project.path)).x.shape == shape
