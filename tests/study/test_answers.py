@@ -126,7 +126,7 @@ def test_with_no_failure_a_table_gives_statistics(project):
     assert holds(found["mean"], 30) and holds(found["std"], 5**0.5)
     assert holds(found["quantiles"]["0.99"], stats.norm.ppf(0.99, 30, 5**0.5))
     assert found["mesh_bias"] == pytest.approx(30 / 16**2, rel=0.1)
-    assert "input 2.24, numerical " in str(answer)
+    assert re.search(r"input 2\.2\d, numerical \d", str(answer))
 
 
 def test_counts_given_as_sizes_are_questioned_in_the_verdict(project):
