@@ -10,12 +10,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Float
 
 from .._errors import as_count
 from .._numerics.autodiff import uses_forward
 from .._numerics.transpose import split_moving, with_reverse_mode
+from .stages import equations
 
 MOST_CHUNK = 2**22
 # The bytes that a chunk may take by `footprint`. On a CPU, larger chunks are no faster.
@@ -53,18 +53,11 @@ def footprint(function: Callable[..., Any], *arguments: Any) -> int:
     XLA fuses most of them away and reuses the space of others, in an order of its own,
     so this errs on the safe side. Its exact figure would cost a second compilation.
     """
-    return _bytes(jax.make_jaxpr(function)(*arguments).jaxpr)
-
-
-def _bytes(jaxpr: Jaxpr) -> int:
-    total = 0
-    for equation in jaxpr.eqns:
-        total += sum(map(_bytes, jaxprs_in_params(equation.params)))
-        for variable in equation.outvars:
-            array: Any = variable.aval
-            if hasattr(array, "dtype"):
-                total += math.prod(array.shape) * array.dtype.itemsize
-    return total
+    steps = equations(jax.make_jaxpr(function)(*arguments).jaxpr)
+    made: Iterator[Any] = (each.aval for step in steps for each in step.outvars)
+    return sum(
+        math.prod(x.shape) * x.dtype.itemsize for x in made if hasattr(x, "dtype")
+    )
 
 
 def points_at_once(need: int, count: int) -> int:

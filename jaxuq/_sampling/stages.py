@@ -1,22 +1,20 @@
 """Two hints to XLA that together make sampling three times faster on a CPU."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import Jaxpr, JaxprEqn, get_opaque_trace_state, jaxprs_in_params
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    # JAX 0.12 takes the chunk loop for a small one, and would run it on one thread.
-    "xla_disable_hlo_passes": "small-while-loop-hoisting",
-}
+_WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# JAX 0.12 takes the chunk loop for a small one, and would run it on one thread.
+_EVERY_CORE: dict[str, Any] = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
 
 def stage(function: Callable[[], Array], step: Array) -> Array:
@@ -41,16 +39,41 @@ def tuned_jit(function: Function) -> Function:
     another compiles as usual.
     """
     plain = eqx.filter_jit(function)
-    options = {"compiler_options": _CPU_OPTIONS}
-    tuned = eqx.filter_jit(function, **options)  # type: ignore[call-overload]
+
+    def unless_miscompiled(*args: Any) -> Any:
+        traced = eqx.filter_make_jaxpr(plain)(*args)[0]
+        return (
+            None if any(map(_takes_an_angle, equations(traced.jaxpr))) else plain(*args)
+        )
+
+    jit: Any = eqx.filter_jit
+    wide = jit(unless_miscompiled, compiler_options=_EVERY_CORE | _WIDE_VECTORS)
+    narrow = jit(function, compiler_options=_EVERY_CORE)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return (tuned if outermost() and jax.default_backend() == "cpu" else plain)(
-            *args
-        )
+        if not outermost() or jax.default_backend() != "cpu":
+            return plain(*args)
+        result = wide(*args)
+        return narrow(*args) if result is None else result
 
     return call  # type: ignore[return-value]
+
+
+def _takes_an_angle(equation: JaxprEqn) -> bool:
+    """Whether it may need an arctangent, which JAX 0.10 makes 0 in 512-bit vectors."""
+    dtypes = (getattr(each.aval, "dtype", None) for each in equation.outvars)
+    return equation.primitive in (lax.atan_p, lax.atan2_p) or any(
+        dtype in (jnp.complex64, jnp.complex128) for dtype in dtypes
+    )
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every step of a traced computation, with those in its loops, branches and calls."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
 
 
 def outermost() -> bool:
