@@ -66,7 +66,7 @@ class Loop:
         self.method = method
         self._transform = inputs.sampling_map(method.precision)
         self._model: Any = cast_floats(model, method.precision)
-        self.has_region = hasattr(model, "outside")
+        self.has_region = self.sets == 1 and hasattr(model, "outside")
         self._point = jax.jit(partial(call_model, self._model))
         x = jax.ShapeDtypeStruct((len(inputs),), method.precision)
         self.output: tuple[int, ...] = jax.eval_shape(self._point, x).shape

@@ -142,3 +142,10 @@ def test_a_heavy_tail_is_right_or_is_not_converged():
     assert kept >= 20
     assert "have not converged" in str(caught[0].message)
     assert "NOT CONVERGED" in str(result)
+
+
+def test_a_fitted_surface(key):
+    runs = uq.evaluate(lambda x: x[0] + 2 * x[1], uq.designs.box_behnken(ANGLES))
+    surface = uq.fit(uq.Polynomial(), runs)
+    result = uq.sobol_indices(surface, ANGLES, method=uq.Sobol(4096), key=key)
+    assert_allclose(result.total, [0.2, 0.8, 0], atol=2e-3)
