@@ -126,19 +126,21 @@ class Ranking(NamedTuple):
 
     rows: list[tuple[str, float, float]]
     figure: str | None
+    converged: bool = True
 
 
 def ranking(found: Sensitivity) -> Ranking:
     if found is None:
         return Ranking([], None)
-    chart = None
+    chart, converged = None, True
     if isinstance(found, SobolIndices):
         columns, height = (
             (found.first, found.total),
             1.2 + 0.4 * min(len(found.names), 20),
         )
+        converged = bool(found.converged)
         chart = figure(lambda ax: plots.sobol_indices(found, ax=ax), height)
     else:
         columns = found.gradient, found.scaled
     rows: Any = zip(found.names, *map(np.asarray, columns), strict=True)
-    return Ranking(sorted(rows, key=lambda row: -abs(row[2])), chart)
+    return Ranking(sorted(rows, key=lambda row: -abs(row[2])), chart, converged)

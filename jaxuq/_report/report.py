@@ -3,6 +3,7 @@
 import datetime
 import os
 import platform
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from typing import Any
@@ -37,7 +38,11 @@ def report(answer: Answer | Statistics) -> str:
     }
     likeliest = {e.limits.output: e.result for e in sorted(outcomes, key=_probability)}
     # Compiling and running release the interpreter's lock, so these overlap.
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+    with (
+        warnings.catch_warnings(),
+        ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool,
+    ):
+        warnings.filterwarnings("ignore", "The Sobol indices")  # The page says it.
         curves = [pool.submit(nearby_limits, each.result) for each in fixed]
         found = {k: pool.submit(sensitivity, evidence, *v) for k, v in subjects.items()}
         outputs = [

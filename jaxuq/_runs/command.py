@@ -108,8 +108,10 @@ class CommandSolver:
             if cause is None:
                 continue
             *earlier, own = itertools.pairwise(marks)
-            said = error_line(folder, *own) or last_line(folder, *own, STDERR, STDOUT)
-            cause += _quoted(said)
+            if said := error_line(folder, *own) or last_line(folder, *own, STDERR):
+                cause += _quoted(said)
+            elif said := last_line(folder, *own, STDOUT):
+                cause += f" (its last output was {said!r})"
             # Some solvers, CalculiX among them, report an error and still exit with 0.
             for other, part in enumerate(earlier):
                 if said := error_line(folder, *part):

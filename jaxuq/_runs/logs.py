@@ -45,12 +45,10 @@ def error_line(folder: Path, start: Mark, end: Mark) -> str | None:
     return None
 
 
-def last_line(folder: Path, start: Mark, end: Mark, *streams: str) -> str | None:
-    """The last line between two marks, of the first of these streams that has any."""
-    for name in streams:
-        if lines := _lines(folder / name, start[name], end[name]):
-            return lines[-1][:_MOST_CHARACTERS]
-    return None
+def last_line(folder: Path, start: Mark, end: Mark, stream: str) -> str | None:
+    """The last line of one stream between two marks."""
+    lines = _lines(folder / stream, start[stream], end[stream])
+    return lines[-1][:_MOST_CHARACTERS] if lines else None
 
 
 def _lines(path: Path, start: int, end: int) -> list[str]:

@@ -74,6 +74,7 @@ class Runner:
         identity: Inspects the solver again, to tell its state from its settings.
         made: The key of each run that this runner has added to the store.
         gradient: As for `evaluate`. With one, a finished run's outcome is a `WithGradient`.
+        usable: Whether a stored run will do. One that will not is made again.
     """
 
     solver: Solver
@@ -85,14 +86,17 @@ class Runner:
     identity: Callable[[], Fingerprint] | None = None
     made: set[str] = dataclasses.field(default_factory=set)
     gradient: GradientSource = False
+    usable: Callable[[Record], bool] = lambda record: True
 
     def __post_init__(self) -> None:
         require_source(self.gradient)
 
     def stored(self, key: str) -> Record | None:
-        """The stored run at a point, unless it lacks a gradient that is wanted."""
+        """The stored run at a point, unless it is not `usable` or lacks a wanted gradient."""
         record = self.store.finished(key) if self.store else None
-        return None if record and self.gradient and record.gradient is None else record
+        if record is None or (self.gradient and record.gradient is None):
+            return None
+        return record if self.usable(record) else None
 
     def run(
         self,

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -43,7 +44,7 @@ class Evidence:
     def of(cls, study: Study, table: RunTable) -> "Evidence":
         """The evidence of a table, if enough of its runs finished to go on with."""
         measured = study.measured.values()
-        outputs = study.outputs or [n for n in table.outputs if n not in measured]
+        outputs = study.outputs or [n for n in table.outputs if n not in study.aids]
         y = np.column_stack([table.values(name) for name in (*outputs, *measured)])
         lost = ~np.isfinite(y).all(axis=1)
         _require_enough(table, lost)
@@ -59,11 +60,13 @@ class Evidence:
         meshes, design = StudyMeshes(levels), table.design
         runs = Runs(
             design.x,
-            y if len(outputs) > 1 else y[:, 0],
+            y,
             meshes.h(design),
             names=design.names,
             size_names=meshes.names,
+            gradient=_gradient(study, table, outputs),
         )
+        runs = runs if len(outputs) > 1 else runs.output(0)
         require_separable(runs.finite())
         return cls(study, table, outputs, meshes, runs)
 
@@ -148,6 +151,22 @@ class Evidence:
             "seed": analysis.seed,
             "runs": self.run_table.fields(),
         }
+
+
+def _gradient(
+    study: Study, table: RunTable, outputs: list[str]
+) -> Float[np.ndarray, "n m d"] | None:
+    """The derivatives that `[gradients]` names, with NaN for the others."""
+    given, names = study.document.gradients, table.design.names or ()
+    if not given.keys() & set(outputs):
+        return None
+    gradient = np.full((len(table.records), len(outputs), len(names)), np.nan)
+    for (i, output), (j, name) in itertools.product(
+        enumerate(outputs), enumerate(names)
+    ):
+        if derivative := given.get(output, {}).get(name):
+            gradient[:, i, j] = table.values(derivative)
+    return np.where(np.isfinite(gradient), gradient, np.nan)
 
 
 def _require_enough(table: RunTable, lost: Bool[np.ndarray, " n"]) -> None:

@@ -67,7 +67,7 @@ def read_run_table(
                 f"of {name}.{where_hint(table)}"
             )
             break
-    records = [marked(study, outputs, _record(outputs, row)) for row in y]
+    records = [marked(study, outputs, _record(study, outputs, row)) for row in y]
     h = np.column_stack(listed) if len(listed) > 1 else next(iter(listed), None)
     labels = table.rows[rows].tolist()
     return RunTable(Design(x, h, names=names), sizes, outputs, records, labels, "row")
@@ -103,7 +103,7 @@ def _read(
             sizes = [name for name in sizes if name not in (MESH_COUNT, MESH_SIZE)]
             optional += [] if MESH_SIZE in renamed else [MESH_COUNT]
     named = bool(study.outputs) or "y" in renamed
-    outputs = study.columns if named else list(study.measured.values())
+    outputs = study.columns if named else study.aids
     columns = {name: name for name in (*study.solver_names, *outputs, *sizes)} | renamed
 
     def read() -> Table:
@@ -188,8 +188,12 @@ def _listed(
     return counts
 
 
-def _record(outputs: Sequence[str], y: Float[np.ndarray, " outputs"]) -> Record:
-    missing = [name for name, v in zip(outputs, y, strict=True) if not np.isfinite(v)]
+def _record(
+    study: Study, outputs: Sequence[str], y: Float[np.ndarray, " outputs"]
+) -> Record:
+    """A row's outputs. It may lack a derivative and still count."""
+    absent = (name for name, v in zip(outputs, y, strict=True) if not np.isfinite(v))
+    missing = [name for name in absent if name not in study.derivatives.values()]
     return Record(y, f"{listing(missing)} is missing" if missing else None)
 
 

@@ -115,8 +115,7 @@ class GrowingStudy:
         after = self._evidence
         if succeeded and after.meshes != before:
             raise _Remeasured
-        y = after.runs.y[-len(design) :]
-        return Runs(design.x, y, design.h, names=design.names, size_names=before.names)
+        return after.runs.select(np.arange(-len(design), 0)).replace(h=design.h)
 
     def _add(self, design: Design) -> bool:
         """Make more runs, and return whether each has a result."""

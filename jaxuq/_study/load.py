@@ -67,6 +67,7 @@ def load_study(path: Path) -> Study:
         )
         _check(study)
         study = dataclasses.replace(study, solver_names=_solver_names(study))
+        _check_gradients(study)
     for size in filter(listed_as_counts, study.sizes):
         question = count_question(size, min(size.listed))
         warn(f"{path}: {question} If they are sizes, list them from coarse to fine.")
@@ -85,6 +86,7 @@ def _parsed(data: bytes) -> tuple[str, dict[str, Any]]:
         hints = {
             r"\\": " Put a pattern or a Windows path in single quotes.",
             "\u201c": " Use straight quotation marks.",
+            "^```": " Remove the lines of backticks around it.",
             "\u00a0": " Replace the no-break spaces by plain ones.",
             r"^\s*\[+failure": " Start each of several requirements with [[failure]].",
             r"^\s*(above|below)\s*=[^\"']*$": " Put arithmetic in quotes.",
@@ -175,6 +177,22 @@ def _solver_names(study: Study) -> list[str]:
         "placeholder or in solver.inputs.",
     )
     return names
+
+
+def _check_gradients(study: Study) -> None:
+    outputs = [*study.outputs, *map(str, study.solver.outputs or ())]
+    for output, slopes in study.document.gradients.items():
+        require(
+            output in outputs,
+            f"gradients.{output}: {output!r} is not an output of a requirement, nor in "
+            f"solver.outputs. {nearest(output, dict.fromkeys(outputs))}",
+        )
+        for name in slopes:
+            require(
+                name in study.solver_names,
+                f"gradients.{output}.{name}: {name!r} is not an input of the solver. "
+                + nearest(name, study.solver_names),
+            )
 
 
 def _check_listed_inputs(study: Study, names: list[str]) -> None:

@@ -95,6 +95,7 @@ def marked(study: Study, outputs: Sequence[str], record: Record) -> Record:
     if not record.failure:
         for name, value in zip(outputs, record.y, strict=True):
             used = name in study.columns or not study.outputs
+            used = used and name not in study.derivatives.values()
             if used and value in (study.solver.failed_values or ()):
                 failure = f"{name} is {value:g}, one of solver.failed_values"
                 return record._replace(failure=failure)

@@ -111,6 +111,7 @@ class Document(Section):
     correlation: dict[str, dict[str, Annotated[float, Field(gt=-1, lt=1)]]] = {}
     mesh: Mesh | None = None
     solver: Solver | None = None
+    gradients: dict[str, dict[str, Text]] = {}
     failure: list[Failure] = []
     design: DesignPlan = DesignPlan()
     analysis: Analysis = Analysis()

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from .._assess.assess_output import OutputAssessment, assess_output
-from .._assess.fits import one_output
 from .._assess.requirements import MOST_OUTPUTS
 from .._assess.statistics import Statistic
 from .._errors import require
@@ -43,7 +42,7 @@ class Statistics:
         )
         with evidence.analysing():
             results = {
-                name: assess_output(one_output(runs, i), inputs, **evidence.settings)
+                name: assess_output(runs.output(i), inputs, **evidence.settings)
                 for i, name in enumerate(evidence.outputs)
             }
         return cls(evidence, results)

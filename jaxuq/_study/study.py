@@ -74,10 +74,24 @@ class Study:
         return {key: output for key, output in given.items() if output}
 
     @property
+    def derivatives(self) -> dict[str, str]:
+        """The output that each key such as gradients.mises.E names."""
+        return {
+            f"gradients.{output}.{name}": derivative
+            for output, slopes in self.document.gradients.items()
+            for name, derivative in slopes.items()
+        }
+
+    @property
+    def aids(self) -> list[str]:
+        """The outputs that only serve the analysis of the others."""
+        return [*self.measured.values(), *self.derivatives.values()]
+
+    @property
     def named_outputs(self) -> dict[str, str]:
         """The output that each key outside `[solver]` names."""
         limited = {f"{each.key}.output": each.output for each in self.requirements}
-        return limited | self.measured
+        return limited | self.measured | self.derivatives
 
     @property
     def outputs(self) -> list[str]:
@@ -86,12 +100,12 @@ class Study:
             return list(dict.fromkeys(each.output for each in self.requirements))
         given = self.solver.outputs
         names = map(str, given if isinstance(given, dict | list) else ())
-        return [name for name in names if name not in self.measured.values()]
+        return [name for name in names if name not in self.aids]
 
     @property
     def columns(self) -> list[str]:
         """The outputs that each run must give. A study that names none has "y"."""
-        return list(dict.fromkeys([*(self.outputs or ["y"]), *self.measured.values()]))
+        return list(dict.fromkeys([*(self.outputs or ["y"]), *self.aids]))
 
     def label(self, name: str) -> str:
         """An input's or an output's name, with its unit."""

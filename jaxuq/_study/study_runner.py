@@ -48,7 +48,7 @@ class StudyRunner:
         """The record of every run. One that failed in an earlier process is retried."""
         points, made = design_points(design), self.runner.made
         keys = [point.key for point in points.values()]
-        records = [self.failures.get(key) or self._stored(key) for key in keys]
+        records = [self.failures.get(key) or self.runner.stored(key) for key in keys]
         working = proven = any(r and not r.failure for r in records)
         if self.store.stale and not (working or made):
             say(
@@ -88,14 +88,6 @@ class StudyRunner:
                 for key, record in zip(keys, records, strict=True)
             ),
         )
-
-    def _stored(self, key: str) -> Record | None:
-        """A finished run. One that gave a marker is stored as failed, to be made again."""
-        record = self.store.finished(key)
-        if record and (record := marked(self.study, self.outputs, record)).failure:
-            self.store.add(key, record)
-            return None
-        return record
 
     def _coarseness(self, design: Design) -> list[tuple[float, ...]]:
         """The sizes h of each run."""
@@ -149,8 +141,15 @@ def open_study_runner(
         folder.adopt(store)
         # Ctrl-C ends the solvers on this machine, but cannot end a cluster's.
         patient = scheduler is not None
-        runner = Runner(solver, executor, opened, wait_on_interrupt=patient)
-        yield StudyRunner(study, runner, opened, list(solver.outputs))
+        outputs = list(solver.outputs)
+        runner = Runner(
+            solver,
+            executor,
+            opened,
+            wait_on_interrupt=patient,
+            usable=lambda record: not marked(study, outputs, record).failure,
+        )
+        yield StudyRunner(study, runner, opened, outputs)
 
 
 @contextlib.contextmanager

@@ -75,6 +75,12 @@ SECOND = '[[failure]]\noutput = "y"\nabove = 70\n'
             r"steps\[1\]: {H}",
         ),
         (["files", "inputs = ['a']\nfiles"], "placeholders say"),
+        (["[failure]", "[gradients.y]\na = 'da'\n[failure]"], "gradients.y.a is 'da'"),
+        (
+            ["[failure]", "[gradients.y]\nA = 'y'\n[failure]"],
+            "not an input of the solver",
+        ),
+        (["[failure]", "[gradients.z]\na = 'y'\n[failure]"], "'z' is not an output"),
         (["[inputs]", "picture = 'solve.sh'\n[inputs]"], "not a PNG"),
     ],
 )
@@ -168,6 +174,18 @@ def test_sizes_that_change_together_are_inseparable(project):
     study = load_study(project.path)
     with pytest.raises(ValueError, match="h and dt are inseparable"):
         Evidence.of(study, read_run_table(study, project.home / "t.csv", [], None))
+
+
+def test_derivatives_are_columns_that_a_row_may_lack(project):
+    slopes = {"da": np.r_[np.nan, np.full(24, -1.0)], "dc": np.arange(25.0)}
+    project.write("t.csv", as_csv(project.solve().columns() | slopes))
+    keys = "failed_values = [-1]\n[gradients.y]\nc = 'dc'\na = 'da'\n"
+    project.edit("[failure]", keys + "[failure]")
+    study = load_study(project.path)
+    table = read_run_table(study, project.home / "t.csv", [], None)
+    assert table.complete
+    expected = np.c_[slopes["da"], np.full(25, np.nan), slopes["dc"]]
+    assert_array_equal(Evidence.of(study, table).runs.gradient, expected)
 
 
 def test_a_function_gets_its_inputs_sizes_and_constants(project):

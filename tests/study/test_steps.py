@@ -57,7 +57,11 @@ def test_steps_share_a_folder_and_may_build_a_program(project):
             "echo '*ERROR no material'; echo bye; exit 201",
             "step 2 (sh): exit code 201 ('*ERROR no material')",
         ),
-        ("echo meshed >&2", "echo diverged; exit 1", "exit code 1 ('diverged')"),
+        (
+            "echo meshed >&2",
+            "echo diverged; exit 1",
+            "1 (its last output was 'diverged')",
+        ),
         (
             "echo Error: no mesh",
             "exit 3",

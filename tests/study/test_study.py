@@ -140,7 +140,7 @@ def test_tables_are_checked_against_the_study(project, table):
 
 
 def test_the_studies_in_the_docs_open(project, root):
-    least, plate, time_step = re.findall(
+    least, plate, time_step, gradients = re.findall(
         r"```toml\n(.*?)```", (root / "docs/study-files.md").read_text(), re.S
     )
     project.write("plate.geo", "{n}")
@@ -148,7 +148,7 @@ def test_the_studies_in_the_docs_open(project, root):
     for text, shape in (
         (least, (9, 1)),
         (plate, (18, 2)),
-        (plate + time_step, (25, 2)),
+        (plate + time_step + gradients, (25, 2)),
     ):
         project.path.write_text(text)
         assert first_design(load_study(project.path)).x.shape == shape
