@@ -22,13 +22,15 @@ from .._surrogates.process.surface import ProcessSurface
 from .convergence import REFINED_ONCE, coverage, go_finer, judge_meshes
 from .doubt import Doubt
 from .exploration import between_levels
-from .fits import marked_outputs, marker_doubts, one_output, solved_runs
+from .fits import marked_outputs, marker_doubts, solved_runs
 from .question import Question
 from .response import Response
 from .rivals import Rival, fit_rivals
 from .rows import misplaced
 from .shares import Shares, describe_budget
 from .statistics import (
+    Moments,
+    Nodes,
     Found,
     Statistic,
     estimate,
@@ -42,10 +44,19 @@ from .verdict import Verdict, sentences
 # Derived: the tables of the inputs reach 10 normal scores, and the search for a tail 8.5.
 _LEAST_TAIL = 1e-9
 _MOST_LEVELS = 100
+# A mesh error within this share of the outputs' spread is not worth judging. Chosen by
+# judgement.
+_SLIGHT = 0.02
 # A surface is tested if its errors at runs that are left out are within this share of the
-# outputs' spread, and a mesh error within the second share is not worth judging. Tuned on
-# the development families.
-_PREDICTED, _SLIGHT = 0.2, 0.02
+# outputs' spread, and if unseen kinks could widen the outputs by no more than this factor.
+# Tuned on the development families.
+_PREDICTED, _EXPLORED = 0.2, 1.25
+# Derived: the standard error of a spread from the sampled points, were they independent.
+_LEAST_SPREAD_DOUBT = 0.01
+_UNEXPLORED = Doubt(
+    "the runs do not reach far enough in every direction to rule out a kink in the tails",
+    "Add the runs of designs.space_filling.",
+)
 
 
 class OutputAssessment(eqx.Module):
@@ -187,12 +198,14 @@ def assess_output(
     untested, notes = between_levels(space, x, question.generator(1)), []
     if meshes.refined_once(x):
         untested.append(Doubt(REFINED_ONCE, "Run a second point on those meshes."))
-    fits, numbers = [], []
+    fits, numbers, nodes = [], [], even_nodes(space.dimension, question.generator(2))
     with serial_blas(len(runs)):
         for i in columns:
-            fits.append(fit_rivals(one_output(solved, i), space, [], question.order))
+            fits.append(fit_rivals(solved.output(i), space, [], question.order))
             responses = [Response(rival, space) for rival in fits[-1]]
-            mean, std, bias = _moments(question, responses, meshes)
+            moments = Moments.of(responses[0], nodes, question.confidence)
+            untested += [_UNEXPLORED] * bool(moments.kinks.stretch > _EXPLORED)
+            mean, std, bias = _moments(question, responses, nodes, moments)
             numbers.append(
                 _with_uncertainties(mean, std, bias, meshes, question.confidence)
             )
@@ -221,25 +234,22 @@ def _stacked(trees: Sequence[Any], shape: tuple[int, ...]) -> Any:
 
 
 def _moments(
-    question: Question, responses: Sequence[Response], meshes: Meshes
+    question: Question, responses: Sequence[Response], nodes: Nodes, moments: Moments
 ) -> tuple[Found, Found, float]:
     """The mean, the standard deviation, and the finest mesh's bias in the mean."""
-    rng, best, d = question.generator(0), responses[0], question.space.dimension
-    nodes = even_nodes(d, rng)
+    rng, best, (centre, spread, kinks) = question.generator(0), responses[0], moments
+    origin, every = np.zeros(question.space.dimension), [nodes] * len(responses)
+    stretches = kinks.stretch, 1 - _LEAST_SPREAD_DOUBT, 1 + _LEAST_SPREAD_DOUBT
+    least = {
+        mean_of: [centre + sign * spread * kinks.shift for sign in (-1, 1)],
+        std_of: [spread * each for each in stretches],
+    }
     mean, std = (
-        estimate(
-            of,
-            responses,
-            [nodes] * len(responses),
-            np.zeros(d),
-            question.confidence,
-            rng,
-        )
-        for of in (mean_of, std_of)
+        estimate(summary, responses, every, origin, question.confidence, rng, ends)
+        for summary, ends in least.items()
     )
-    finest, limit = (
-        best.in_units(best.central(nodes.few, h)) for h in (meshes.finest, None)
-    )
+    meshes = Meshes.of(best.output.surface.runs).finest, None
+    finest, limit = (best.in_units(best.central(nodes.few, h)) for h in meshes)
     return mean, std._replace(lower=max(std.lower, 0.0)), np.mean(finest - limit)
 
 

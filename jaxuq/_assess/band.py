@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy.special import ndtr, ndtri, stdtrit
 
 from .._runs.ladders import Mesh
+from .._surrogates.process.gaussian_process import observations
 from .convergence import either_way
 from .draws import DRAWS
 from .event import Event
@@ -20,7 +21,7 @@ from .standing import Standing, by_observed_order
 _POINTS = 2**13
 # So many times as many, to bound a probability that no point has seen.
 _MORE_POINTS = 8
-# Beyond this many runs, the points are halved each time that the runs double.
+# Beyond this many runs and slopes, the points are halved each time that they double.
 _MANY_RUNS = 600
 # The other rivals get half as many, or a quarter if they have less weight than this.
 _MINOR = 0.2
@@ -122,7 +123,9 @@ def find_band(
     ends = draws.quantile(levels)
     lower, upper = _widened(value, ends, sampled[0], standing, levels[0])
     seen = min(lower, observed[0]), max(upper, observed[1])
-    hidden = hidden_modes(event.space.root, event.z, event.runs.margins, sample)
+    hidden = hidden_modes(
+        event.space.continuous_root, event.z, event.runs.margins, sample
+    )
     lower, upper = (
         seen[0],
         min(max(seen[1], float(_with_hidden(value, hidden).quantile(levels[1]))), 1),
@@ -199,7 +202,7 @@ def _sampled(
     size = (
         _POINTS
         >> (0 if leading else 1 if weight > _MINOR else 2)
-        >> (len(event.z) // _MANY_RUNS).bit_length()
+        >> (observations(event.surface.runs) // _MANY_RUNS).bit_length()
     )
     sample = sample_event(event, size, rng)
     if leading and sample.rarer == 0:

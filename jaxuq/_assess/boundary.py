@@ -219,7 +219,7 @@ def _unpredicted(band: Band, parts: list[Part]) -> list[Wanted]:
         least, groups = SPARE_RUNS, [parts[0]._replace(runs=standing.near)]
         reason = "too few runs near the failure boundary have tested the surface"
     else:
-        least, groups = event.space.dimension + SPARE_RUNS, parts
+        least, groups = standing.unknowns + SPARE_RUNS, parts
         reason = "the surface failed to predict some runs, so the boundary needs more of its own"
     z, points = event.z, []
     for part in groups:

@@ -16,6 +16,8 @@ from .shares import Shares
 _SAME_ORDER = 0.1
 # Derived: the prior holds no order below this, so slower data count as not converging.
 _SLOWEST_ORDER = 0.35
+# Derived: a smaller change, in the outputs' spreads, is the rounding error of the process.
+_UNCHANGED = 1e-6
 # An observed order is believed within this range. The factor of safety is Roache's 1.25
 # from order 1.5 up, and 1.5 from order 0.7 down, where the range is seldom asymptotic.
 _ORDERS = np.geomspace(0.5, 8, 64)
@@ -64,7 +66,7 @@ def _diverges(sizes: Float[np.ndarray, " 3"], values: Float[np.ndarray, " 3"]) -
     """Whether the values on three meshes, from fine to coarse, fail to converge."""
     steps = np.diff(values) / np.diff(np.log(sizes))
     slowest = (sizes[2] / sizes[0]) ** (_SLOWEST_ORDER / 2)
-    return bool(slowest * abs(steps[0]) >= abs(steps[1]))
+    return bool(slowest * abs(steps[0]) >= max(abs(steps[1]), _UNCHANGED))
 
 
 def finer_mesh(meshes: Meshes, j: int) -> Mesh:

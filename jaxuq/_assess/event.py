@@ -106,6 +106,15 @@ class Event:
         z = tried[np.abs(margins).argmin(axis=0), np.arange(len(z))]
         return Placed(z, self._at_runs(z), margins.min(axis=0), margins.max(axis=0))
 
+    @property
+    def unknown_slopes(self) -> int:
+        """The inputs whose slope most runs do not give, or 1 if they give all."""
+        gradients = [output.surface.runs.gradient for output in self.outputs]
+        if any(each is None for each in gradients):
+            return self.space.dimension
+        known = np.isfinite(np.array(gradients)).all(axis=0)
+        return max(int((known.mean(axis=0) <= 0.5).sum()), 1)
+
     def coded(self, z: Scores) -> Float[np.ndarray, "k d"]:
         """Scores as the first process takes them."""
         return self.outputs[0].coded(self.space.inputs(z))

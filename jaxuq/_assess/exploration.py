@@ -26,13 +26,15 @@ def between_levels(
     """A design of three levels cannot tell a ripple or a cubic from nothing."""
     levels = ndtr(space.marginal_scores(x))
     levels = np.vstack([np.zeros(space.dimension), levels, np.ones(space.dimension)])
-    wide = np.diff(np.sort(levels, axis=0), axis=0).max(axis=0) > _WIDEST_GAP
+    # Nothing lies between the values of a discrete input.
+    widest_gap = np.where(space.discrete, 1, _WIDEST_GAP)
+    wide = np.diff(np.sort(levels, axis=0), axis=0).max(axis=0) > widest_gap
     if not wide.any():
         return []
     given, columns = len(levels), np.arange(space.dimension)
     while (
-        gaps := np.diff(ordered := np.sort(levels, axis=0), axis=0)
-    ).max() > _WIDEST_GAP:
+        (gaps := np.diff(ordered := np.sort(levels, axis=0), axis=0)) > widest_gap
+    ).any():
         # Ties are broken by chance, so that the inputs do not move together.
         widest = np.argmax(gaps * rng.uniform(0.8, 1, gaps.shape), axis=0)
         # Off centre, so that no ripple can pass through every level.

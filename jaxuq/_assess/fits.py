@@ -106,7 +106,7 @@ def solved_runs(runs: Runs, marked: Bool[np.ndarray, "n m"]) -> Runs:
     markers, rows = np.reshape(runs.y, marked.shape)[marked], marked.any(axis=1)
     try:
         require(not rows.all(), "No run is left.")
-        require_suitable(one_output(solved := runs.select(~rows), 0))
+        require_suitable((solved := runs.select(~rows)).output(0))
         return solved
     except ValueError as error:
         if not len(markers):
@@ -115,11 +115,6 @@ def solved_runs(runs: Runs, marked: Bool[np.ndarray, "n m"]) -> Runs:
             f"{rows.sum()} runs gave {markers[0]:g}, which looks like a marker for a solve "
             f"that failed, and are left out. {error}"
         ) from None
-
-
-def one_output(runs: Runs, column: int) -> Runs:
-    y = np.reshape(runs.y, (len(runs), -1))[:, column]
-    return Runs(runs.x, y, runs.h, names=runs.names, size_names=runs.size_names)
 
 
 def fit_outputs(
@@ -134,7 +129,7 @@ def fit_outputs(
     shared = {i for each in bound if len(each.columns) > 1 for i in each.columns}
     return {
         i: fit_rivals(
-            one_output(solved, i), question.space, own, question.order, i not in shared
+            solved.output(i), question.space, own, question.order, i not in shared
         )
         for i, own in limits.items()
     }

@@ -73,7 +73,7 @@ def _prior(root: np.ndarray) -> Planes:
 
 
 def hidden_modes(
-    root: Float[np.ndarray, "d d"],
+    root: Float[np.ndarray, "continuous d"],
     z: Float[np.ndarray, "n d"],
     margins: Float[np.ndarray, " n"],
     sample: WeightedSample,
@@ -88,10 +88,50 @@ def hidden_modes(
     # The share of each plane's failures that fail already, from the sampled points.
     rows = slice(0, 1024)
     beyond = (
-        planes.directions @ sample.z[rows, : len(root)].T > planes.distances[:, None]
+        planes.directions @ sample.z[rows, : root.shape[1]].T
+        > planes.distances[:, None]
     )
     weights = sample.weights[rows]
     known = beyond @ (weights * (sample.margin[rows] < 0)) / (beyond @ weights + 1e-300)
     added = ndtr(-planes.distances) * (1 - known)
+    return HiddenModes(planes, added, _chance_of_each(planes), slope)
+
+
+def _chance_of_each(left: Planes) -> float:
     each = CHANCE / _PLANES
-    return HiddenModes(planes, added, each / (1 - CHANCE + each * len(added)), slope)
+    return each / (1 - CHANCE + each * len(left.distances))
+
+
+class UnseenKinks(NamedTuple):
+    """How far kinks beyond every run could move an output's moments, in its own spreads."""
+
+    shift: float
+    stretch: float
+
+
+def unseen_kinks(
+    root: Float[np.ndarray, "continuous d"],
+    z: Float[np.ndarray, "n d"],
+    trend: Float[np.ndarray, " d"],
+    tail: float,
+) -> UnseenKinks:
+    """The changes that have this chance of being exceeded, given the runs' scores.
+
+    With no limit, a mode is a kink at its plane, beyond which the output turns up or down.
+    `trend` is the output's correlation with each score.
+    """
+    planes = _prior(root)
+    planes = planes.select(~planes.seen_by(z, np.zeros(len(z))).any(axis=1))
+    directions, distance, steepness = planes
+    beyond, density = ndtr(-distance), np.exp(-(distance**2) / 2) / np.sqrt(2 * np.pi)
+    shift = steepness * (density - distance * beyond)
+    square = steepness**2 * ((1 + distance**2) * beyond - distance * density)
+    shared = 2 * steepness * beyond * (directions @ trend)
+    variances = 1 + square - shift**2 + np.array([shared, -shared])
+    # Each plane is two modes, one up and one down.
+    rank = int(2 * tail / _chance_of_each(planes))
+    most = [
+        np.sort(np.r_[np.zeros(rank + 1), each])[-rank - 1]
+        for each in (shift, variances.ravel())
+    ]
+    return UnseenKinks(most[0], max(most[1], 1) ** 0.5)

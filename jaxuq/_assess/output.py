@@ -94,15 +94,13 @@ class Output:
 
     def _left_out(self) -> tuple[np.ndarray, np.ndarray]:
         p = self.posterior
-        (errors, stds), weights = p.leave_one_out(), p.weights
+        errors, stds = p.leave_one_out()
         _, point, repeats = np.unique(
             p.u, axis=0, return_inverse=True, return_counts=True
         )
         for shared in np.flatnonzero(repeats > 1):
             rows = np.flatnonzero(point == shared)
-            root = np.linalg.inv(np.linalg.qr(p.whiten[:, rows], mode="r"))
-            errors[rows] = root @ (weights[rows] @ root)
-            stds[rows] = np.linalg.norm(root, axis=1)
+            (errors[rows],), (stds[rows],) = p.left_out(rows[None])
         return errors, stds
 
     def _inflation(self, u: np.ndarray) -> np.ndarray:

@@ -92,6 +92,11 @@ class Question(NamedTuple):
         if failed_values is not None:
             markers = tuple(np.ravel(as_real(failed_values, "failed_values")).tolist())
         space, orders = Space.of(inputs, solver_inputs), as_orders(order)
+        require(
+            not space.discrete.all(),
+            f"{asker} needs an input of the solver that is not discrete. Otherwise, run each "
+            "combination of values on three meshes, and use extrapolate.",
+        )
         return cls(
             asker, inputs, space, tuple(requirements), orders, confidence, key, markers
         )
@@ -125,14 +130,7 @@ class Question(NamedTuple):
     @property
     def solver_inputs(self) -> Inputs:
         """The inputs that the solver sees."""
-        if self.space.joint is None:
-            return self.inputs
-        columns = [self.inputs.names.index(name) for name in self.space.names]
-        laws = {self.inputs.names[i]: self.inputs.distributions[i] for i in columns}
-        if self.inputs.correlation is None:
-            return Inputs(laws)
-        matrix = np.asarray(self.inputs.correlation)[np.ix_(columns, columns)]
-        return Inputs(laws, correlation=matrix)
+        return self.inputs.select(self.space.names) if self.space.joint else self.inputs
 
     def each_requirement(self, shape: tuple[int, ...]) -> list[Requirement]:
         """The requirements, each with a name, for a solver whose output has this shape."""
@@ -180,9 +178,8 @@ class Question(NamedTuple):
         require_order(runs.names, self.solver_inputs)
         self.each_requirement(runs.y.shape[1:])
         order_of_each(self.order, size_count(runs))
-        names = runs.names or self.space.names
-        y = np.ravel(runs.y) if self.outputs == 1 else runs.y
-        return Runs(runs.x, y, runs.h, names=names, size_names=runs.size_names)
+        runs = runs.replace(names=runs.names or self.space.names)
+        return runs.output(0) if self.outputs == 1 else runs
 
     def generator(self, *purpose: int) -> np.random.Generator:
         """Random numbers on the host, which depend only on the key and the purpose."""

@@ -11,7 +11,8 @@ from .._convergence.orders import Orders
 from .._errors import require
 from .._runs.ladders import Meshes
 from .._runs.runs import Runs
-from .._surrogates.process.gaussian_process import GaussianProcess, fit_candidates
+from .._surrogates.process.candidates import fit_candidates
+from .._surrogates.process.gaussian_process import GaussianProcess
 from .._surrogates.process.scales import Warp
 from .._surrogates.process.surface import ProcessSurface
 from .space import Space
@@ -111,6 +112,16 @@ def _likely_failure(
         return points[point[best]]
     meshes = Meshes.of(runs)
     terms = np.c_[np.ones(len(z)), z, meshes.h / meshes.finest - 1]
+    if runs.gradient is not None:
+        # Each input's mean slope is one more equation for the plane.
+        rises = runs.gradient * np.ptp(runs.x, axis=0) / (np.ptp(z, axis=0) + 1e-100)
+        known = np.isfinite(rises)
+        counts = np.maximum(known.sum(axis=0), 1)
+        rows = np.eye(len(counts), terms.shape[1], 1) * known.any(axis=0)[:, None]
+        terms, y = (
+            np.vstack([terms, rows]),
+            np.r_[y, np.where(known, rises, 0).sum(0) / counts],
+        )
     centre, *slopes = np.linalg.lstsq(terms, y)[0][: 1 + space.dimension]
     gap = min((limit - centre for limit in limits), key=abs)
     with np.errstate(all="ignore"):

@@ -161,6 +161,8 @@ def _design_points(
     )
     levels = np.array([0, _PESSIMISM])
     z = np.vstack([_seeds(pilot, each) for each in margins(pilot, levels[:, None])])
+    # A discrete input has no slope, so each search keeps the value of its seed.
+    z, free = event.space.whole.snapped(z), ~event.space.whole.discrete
     pessimism = np.repeat(levels, _SEEDS * (d + 1))
     offsets = _DIFFERENCE * np.eye(d + 1, d)
     # The iteration of Hasofer, Lind, Rackwitz and Fiessler, with ever shorter steps.
@@ -168,13 +170,13 @@ def _design_points(
         values = margins((z[:, None] + offsets).reshape(-1, d), pessimism).reshape(
             -1, d + 1
         )
-        slopes = (values[:, :-1] - values[:, -1:]) / _DIFFERENCE
+        slopes = (values[:, :-1] - values[:, -1:]) * free / _DIFFERENCE
         steepness = np.linalg.norm(slopes, axis=1) + 1e-100
         gap = values[:, -1] / steepness
         reach = np.clip(
             (slopes * z).sum(axis=1) / steepness - gap, -_FURTHEST, _FURTHEST
         )
-        step = slopes * (reach / steepness)[:, None] - z
+        step = slopes * (reach / steepness)[:, None] - z * free
         before, z = (
             z,
             z

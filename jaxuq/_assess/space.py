@@ -17,6 +17,8 @@ _FINE = np.linspace(-10, 10, 10 * (len(SCORES) - 1) + 1)
 _COARSE = np.searchsorted(_FINE, SCORES - 1e-9)
 # A run on an input's bound has an infinite score. It counts as this one.
 _FURTHEST = 7.0
+# Half a step, so that rounding leaves a discrete value's score within its range.
+_INSIDE = (_FINE[1] - _FINE[0]) / 2
 
 
 class Space(NamedTuple):
@@ -29,6 +31,7 @@ class Space(NamedTuple):
         quantiles: Each input at evenly spaced scores.
         root: The Cholesky factor of the correlation.
         bounded: Whether each input has two finite bounds.
+        discrete: Whether it takes separate values.
         joint: The space of all the inputs, if the solver does not see them all.
     """
 
@@ -36,6 +39,7 @@ class Space(NamedTuple):
     quantiles: Float[np.ndarray, "d scores"]
     root: Float[np.ndarray, "d d"]
     bounded: np.ndarray
+    discrete: np.ndarray
     joint: "Space | None" = None
 
     @classmethod
@@ -50,8 +54,11 @@ class Space(NamedTuple):
         matrix = np.eye(len(laws)) if correlation is None else np.asarray(correlation)
         root = np.linalg.cholesky(matrix[np.ix_(order, order)])
         bounded = np.array([np.isfinite(np.array(law.support)).all() for law in laws])
-        joint = cls(names, quantiles, root, bounded) if d < len(names) else None
-        return cls(seen, quantiles[:d], root[:d, :d], bounded[:d], joint)
+        discrete = np.isin(names, inputs.discrete)
+        joint = (
+            cls(names, quantiles, root, bounded, discrete) if d < len(names) else None
+        )
+        return cls(seen, quantiles[:d], root[:d, :d], bounded[:d], discrete[:d], joint)
 
     @property
     def whole(self) -> "Space":
@@ -78,22 +85,40 @@ class Space(NamedTuple):
         )
         left, rows = np.minimum(place.astype(int), steps - 1), np.arange(self.dimension)
         low, high = self.quantiles[rows, left], self.quantiles[rows, left + 1]
-        return low + (place - left) * (high - low)
+        return low + (place - left) * (high - low) * ~self.discrete
 
     def ordered(self, z: Scores, names: Sequence[str]) -> Float[np.ndarray, "k all"]:
         """All the inputs at some scores, in the order of these names."""
         return self.whole.inputs(z)[:, [*map(self.whole.names.index, names)]]
 
     def marginal_scores(self, x: Float[np.ndarray, "k d"]) -> Scores:
-        """Each input's own normal score, still correlated with the others."""
+        """Each input's own normal score, still correlated with the others.
+
+        A discrete value has a range of scores, and takes the likeliest.
+        """
         columns = [
             np.interp(*pair, _FINE) for pair in zip(x.T, self.quantiles, strict=True)
         ]
+        for i in np.flatnonzero(self.discrete):
+            values, first, counts = np.unique(
+                self.quantiles[i], return_index=True, return_counts=True
+            )
+            likeliest = np.clip(0, _FINE[first], _FINE[first + counts - 1]) + _INSIDE
+            columns[i] = np.interp(x[:, i], values, likeliest)
         return np.clip(np.stack(columns, axis=1), -_FURTHEST, _FURTHEST)
 
     def scores(self, x: Float[np.ndarray, "k d"]) -> Scores:
         """The inverse of `inputs`."""
         return np.linalg.solve(self.root, self.marginal_scores(x).T).T
+
+    def snapped(self, z: Scores) -> Scores:
+        """The scores that runs at these would have. Only a discrete input's can differ."""
+        return self.scores(self.inputs(z)) if self.discrete.any() else self.own(z)
+
+    @property
+    def continuous_root(self) -> Float[np.ndarray, "continuous d"]:
+        """The rows of `root` for the inputs that are not discrete."""
+        return self.root[~self.discrete]
 
     def score_scale(self) -> InputScale | None:
         """The scale of normal scores for a process, or None if it is the inputs' own.

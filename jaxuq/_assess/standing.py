@@ -64,7 +64,7 @@ class Standing(NamedTuple):
         strained: Whether a run that bears on the boundary has more than a slight error.
         radii: Each run's distance from the origin.
         beta: The central surface's β.
-        inputs: The number of the solver's inputs.
+        unknowns: The slopes of a plane that runs must fix. Gradients leave one to test.
     """
 
     margins: Float[np.ndarray, " n"]
@@ -81,7 +81,7 @@ class Standing(NamedTuple):
     strained: bool
     radii: Float[np.ndarray, " n"]
     beta: float
-    inputs: int
+    unknowns: int
 
     @classmethod
     def of(cls, event: Event, sample: WeightedSample) -> "Standing":
@@ -114,7 +114,7 @@ class Standing(NamedTuple):
             ),
             radii=np.linalg.norm(z, axis=1),
             beta=sample.beta(np.zeros(1))[0],
-            inputs=event.space.dimension,
+            unknowns=event.unknown_slopes,
         )
 
     def points(self, rows: Bool[np.ndarray, " n"]) -> int:
@@ -144,7 +144,7 @@ class Standing(NamedTuple):
         # A boundary with only a few runs.
         few = _FEW_RUNS[self.smooth] / max(self.points(self.near), SPARE_RUNS)
         # A rough surface, until runs near the boundary can fix it.
-        tested = self.points(self.near & self.predicted) / (self.inputs + SPARE_RUNS)
+        tested = self.points(self.near & self.predicted) / (self.unknowns + SPARE_RUNS)
         rough = min(_SURPRISE_SHARE * self.roughness, _MOST_SURPRISE)
         rough *= max(1 - tested, 0) ** 0.5
         # A mesh error that one point alone shows, and that may be small there.

@@ -11,11 +11,12 @@ from jaxtyping import Float
 from scipy.special import ndtr, ndtri, stdtrit
 
 from .._display import show_fields
-from .._runs.ladders import Meshes
+from .._runs.ladders import Meshes, with_size
 from .analysis import examine
 from .convergence import either_way, observed_shortfalls
 from .draws import DRAWS
 from .fits import Bound, rival_events
+from .hidden import UnseenKinks, unseen_kinks
 from .question import Question
 from .requirements import Threshold
 from .response import Response
@@ -30,7 +31,16 @@ from .verdict import typical_failure
 _POINTS, _FEW = 2**13, 2**8
 # The surface may be off by this many standard errors of the runs' errors when left out.
 # Tuned on the development families.
-_STANDARD_ERRORS = 2.0
+_STANDARD_ERRORS = 3.0
+# They average out less from this share of the outputs' spread on, and count in full so many
+# times at most. Tuned likewise.
+_ROUGH, _MOST_ERRORS = 0.05, 3.0
+# However well the meshes confirm an order, the correction may be off by this share. Three
+# meshes can confirm the wrong mix of two orders. Tuned likewise.
+_LEAST_MESH_DOUBT = 0.1
+# Kinks just beyond the runs were this many times as common as the prior of failure modes
+# has it, which reaches far further out. Tuned likewise.
+_KINK_ODDS = 8
 # A quantile further out than this many of the points is found by importance sampling, which
 # moves outwards in this many rounds.
 _LEAST_BEYOND, _ROUNDS = 64, 3
@@ -117,6 +127,23 @@ def tail_quantile(level: float) -> Summary:
     return summary
 
 
+class Moments(NamedTuple):
+    """Those of the best central surface, and what unseen kinks could do to them."""
+
+    mean: float
+    std: float
+    kinks: UnseenKinks
+
+    @classmethod
+    def of(cls, best: Response, nodes: Nodes, confidence: float) -> "Moments":
+        y, space = best.in_units(best.central(nodes.z)), best.space
+        mean, std = float(mean_of(y, nodes.weights)), float(std_of(y, nodes.weights))
+        trend = (nodes.weights * (y - mean) / (std or 1)) @ nodes.z
+        z = space.scores(np.asarray(best.output.surface.runs.x))
+        tail = (1 - confidence) / 2 / _KINK_ODDS
+        return cls(mean, std, unseen_kinks(space.continuous_root, z, trend, tail))
+
+
 def estimate(
     summary: Summary,
     responses: Sequence[Response],
@@ -178,9 +205,17 @@ def estimate(
         meshes, lambda h: best.central(np.tile(point, (len(h), 1)), h)
     )
     observed = [shifted(-total) for total in either_way(shifts)]
+    zero = 0 * meshes.finest
+    limit, *finest = (
+        summary(best.in_units(best.central(own.few, h)), own.few_weights)
+        for h in [zero, *(with_size(zero, j, meshes.finest[j]) for j in meshes.refined)]
+    )
+    doubt = _LEAST_MESH_DOUBT * np.abs(np.subtract(finest, limit)).sum()
+    observed += [values[0] - doubt, values[0] + doubt]
     # The runs' errors may all lean one way, or may all widen the outputs.
     errors = best.output.errors
-    lean = _STANDARD_ERRORS * np.sqrt(np.mean(errors**2) / len(errors))
+    typical = np.sqrt(np.mean(errors**2))
+    lean = typical * max(_STANDARD_ERRORS / len(errors) ** 0.5, min(typical / _ROUGH, _MOST_ERRORS))
     stretch = (centrals[0] - np.median(centrals[0])) / (centrals[0].std() + 1e-100)
     leaning = [shifted(sign * lean * by) for sign in (-1, 1) for by in (1, stretch)]
     bounds = np.r_[np.ravel(ends), value, observed, leaning, least]
@@ -192,11 +227,11 @@ def estimate(
     mesh = 0.0
     if meshes.refined:
         # The finest mesh has no extrapolation in it, so its spread is the surrogate's own.
-        both, finest = (
+        both, fine = (
             squared_width(np.quantile(each, levels))
             for each in (moves[0], changes(best, own, meshes.finest))
         )
-        mesh = max(both - finest, squared_width(np.array(observed)))
+        mesh = max(both - fine, squared_width(np.array(observed)))
     sampling = squared_width(np.quantile(noise, levels))
     split = split_by_size(lambda h: best.std(own.few, h), own.focus, meshes, shifts)
     shares = Shares.of(mesh * split, max(1 - mesh - sampling, 0), sampling)
@@ -216,7 +251,9 @@ def find_quantile(question: Question, rivals: tuple[Rival, ...], level: float) -
         side = Threshold(0, below=limit) if level <= 0.5 else Threshold(0, above=limit)
         return Bound(side, [0], None, set())
 
-    limit = on_best(summary, *even_nodes(space.dimension, rng)[:2])
+    even = even_nodes(space.dimension, rng)
+    limit = on_best(summary, even.z, even.weights)
+    mean, _, kinks = Moments.of(best, even, question.confidence)
     for _ in range(_ROUNDS if tail * _POINTS < _LEAST_BEYOND else 0):
         _, event = rival_events(question, beyond(limit), {0: rivals[:1]})[0]
         limit = on_best(summary, *sample_event(event, _POINTS // 4, rng)[:2])
@@ -229,6 +266,7 @@ def find_quantile(question: Question, rivals: tuple[Rival, ...], level: float) -
         on_best(tail_quantile(p if level <= 0.5 else 1 - p), sample.z, sample.weights)
         for p in tails
     ]
+    least.append(mean + kinks.stretch * (limit - mean))
     nodes = [
         Nodes(all_.z, all_.weights, few.z, few.weights, few.boundary_weights())
         for _, _, all_, few in band.rivals

@@ -80,7 +80,7 @@ class Menu(NamedTuple):
         )
         # A bad cost is found before any run is made.
         menu._costs(
-            _star(np.array([own[0] for own in levels]), each)[::-1], bool(names)
+            _star([np.array([own[0] for own in levels])], each)[::-1], bool(names)
         )
         return menu
 
@@ -116,9 +116,10 @@ class Menu(NamedTuple):
         return [np.r_[own[0] / 2, own[: MOST_MESHES - 1]] for own in used]
 
     def offer(self, meshes: Meshes) -> Offer:
-        """The meshes that differ from the usual one in one size, since the errors add up."""
+        """The meshes that differ in one size from the usual one, or from the finest."""
         levels = self.levels(meshes) if meshes.given else [np.ones(1)]
-        star = _star(nearest(levels, meshes.main), levels)
+        centres = [nearest(levels, each) for each in (meshes.main, meshes.finest)]
+        star = _star(centres, levels)
         costs = self._costs(star, meshes.named)
         apart = [
             np.abs(np.log(own[:, None] / ladder.sizes)).min(axis=1)
@@ -147,9 +148,11 @@ class Menu(NamedTuple):
         )
 
 
-def _star(centre: Mesh, levels: list[Any]) -> Float[np.ndarray, "meshes sizes"]:
-    """Each mesh that differs from the centre in one size at most, once."""
-    rows = np.vstack([with_size(centre, j, own) for j, own in enumerate(levels)])
+def _star(centres: list[Mesh], levels: list[Any]) -> Float[np.ndarray, "meshes sizes"]:
+    """Each mesh that differs from a centre in one size at most, once."""
+    rows = np.vstack(
+        [with_size(c, j, own) for c in centres for j, own in enumerate(levels)]
+    )
     return rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._assess.fits import one_output
 from .._assess.question import Question
 from .._assess.requirements import LimitFunction
 from .._assess.result import Assessment
@@ -18,11 +17,12 @@ from .._convergence.orders import OrdersLike, order_of_each
 from .._errors import as_count, as_positive, listing, require, warn
 from .._inputs.inputs import Inputs, require_inputs
 from .._runs.evaluate import Solver
+from .._runs.gradients import GradientSource, require_source
 from .._runs.progress import progress_bar
 from .._runs.runner import open_runner, require_store
 from .._runs.runs import Runs
 from .._surrogates.process.gaussian_process import (
-    MOST_RUNS,
+    most_runs,
     require_suitable,
 )
 from ..designs import Design, space_filling
@@ -54,6 +54,7 @@ def run_study(
     executor: Executor | None = None,
     store: str | os.PathLike[str] | None = None,
     key: Array,
+    gradient: GradientSource = False,
     limit_inputs: Sequence[str] = (),
     extra_sizes: MeshSizes | None = None,
     batch_size: int = 1,
@@ -84,6 +85,8 @@ def run_study(
         executor, store, version, progress: As for `evaluate`. A store also remembers the
             runs that were added, so a later call with the same inputs goes on from them.
         key: A JAX random key.
+        gradient: As for `evaluate`. The first design is then far smaller, and max_runs is at
+            most 3000 / (inputs + 1).
         limit_inputs: The names of inputs that only `limit_state` uses. The solver's x
             leaves them out, and they cost no runs. With `runs`, its names tell.
         extra_sizes: Further meshes that added runs may use, by name if the sizes are named.
@@ -102,6 +105,7 @@ def run_study(
     """
     require(callable(solver), f"solver must be a function, got {solver!r}.")
     require_store(store, version)
+    require_source(gradient)
     question = Question.asked(
         "run_study",
         inputs,
@@ -120,22 +124,24 @@ def run_study(
     batch_size = as_count(batch_size, "batch_size", most=MOST_SUGGESTED)
     order_of_each(question.order, 1 if menu.sizes is None else len(menu.sizes.levels))
     given = None if runs is None else _checked_start(runs, question, menu)
-    design = space_filling(question.solver_inputs, mesh_sizes=mesh_sizes, key=key)
+    design = space_filling(
+        question.solver_inputs, mesh_sizes=mesh_sizes, key=key, gradient=bool(gradient)
+    )
+    sloped = bool(gradient) or (given is not None and given.gradient is not None)
+    most = most_runs(question.space.dimension, sloped)
     have = 0 if given is None else len(given)
     if max_runs is None:
-        max_runs = min(
-            have + max(_BUDGET_FACTOR * len(design), _LEAST_BUDGET), MOST_RUNS
-        )
-    goal = Goal(
-        target, as_count(max_runs, "max_runs", most=MOST_RUNS), menu, batch_size
-    )
+        max_runs = min(have + max(_BUDGET_FACTOR * len(design), _LEAST_BUDGET), most)
+    goal = Goal(target, as_count(max_runs, "max_runs", most=most), menu, batch_size)
     require(
         goal.max_runs >= have, f"max_runs is {max_runs}, but runs alone has {have}."
     )
 
     with (
         progress_bar(goal.max_runs, progress) as advance,
-        open_runner(solver, executor, store, version, progress=False) as runner,
+        open_runner(
+            solver, executor, store, version, progress=False, gradient=gradient
+        ) as runner,
     ):
         study = StudyRuns(runner, question, goal, advance)
 
@@ -147,7 +153,12 @@ def run_study(
             if not _can_be_fitted(study.runs):
                 study.add(
                     _within_budget(
-                        design, question, mesh_sizes, goal.max_runs, len(study)
+                        design,
+                        question,
+                        mesh_sizes,
+                        goal.max_runs,
+                        len(study),
+                        bool(gradient),
                     )
                 )
             result, stop = grow(
@@ -187,15 +198,15 @@ def _checked_start(runs: Runs, question: Question, menu: Menu) -> Runs:
         "Give mesh_sizes if runs has mesh sizes, and only then.",
     )
     menu.require_suits(runs)
-    runs, sizes = question.named(runs), menu.sizes and menu.sizes.names
-    return Runs(runs.x, runs.y, runs.h, names=question.space.names, size_names=sizes)
+    sizes = None if menu.sizes is None else menu.sizes.names
+    return question.named(runs).replace(names=question.space.names, size_names=sizes)
 
 
 def _can_be_fitted(runs: Runs | None) -> bool:
     if runs is None:
         return False
     try:
-        require_suitable(one_output(runs, 0))
+        require_suitable(runs.output(0))
     except ValueError:
         return False
     return True
@@ -207,10 +218,11 @@ def _within_budget(
     sizes: MeshSizes | None,
     budget: int,
     spent: int,
+    gradient: bool,
 ) -> Design:
     """The first design, or a smaller one if it would leave few runs to confirm it."""
     d, meshes = question.space.dimension, np.zeros(1) if design.h is None else design.h
-    least = d + 1 + len(np.unique(meshes, axis=0))
+    least = (1 if gradient else d) + 1 + len(np.unique(meshes, axis=0))
     require(
         budget >= spent + least,
         f"max_runs is {budget}, but the first design for {d} inputs needs at least {least} runs"
@@ -220,7 +232,11 @@ def _within_budget(
     if len(design) <= room:
         return design
     return space_filling(
-        question.solver_inputs, room, mesh_sizes=sizes, key=question.key
+        question.solver_inputs,
+        room,
+        mesh_sizes=sizes,
+        key=question.key,
+        gradient=gradient,
     )
 
 

@@ -62,7 +62,7 @@ class StudyRuns:
         )
         keys = {point.key for point in made}
         unique = {point.key: point for point in pending if point.key not in keys}
-        free = {key for key in unique if store is not None and store.finished(key)}
+        free = {key for key in unique if self.runner.stored(key)}
         sizes = self.goal.menu.sizes
         paid = [
             key

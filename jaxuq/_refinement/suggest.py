@@ -124,7 +124,7 @@ def next_runs(
             analysis, max(analysis.findings, key=lambda f: f.band.upper), offer
         )
         for scores, mesh in itertools.chain(_in_turn(queues), rest):
-            point = space.own(scores)
+            (point,) = space.snapped(scores[None])
             same = np.abs(z - point).max(axis=1) < _SAME_POINT
             if not (same & (np.abs(h / mesh - 1) < PRINTED_MESH).all(axis=1)).any():
                 # A repeated point keeps every digit, so that the meshes alone differ.

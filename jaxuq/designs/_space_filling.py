@@ -22,6 +22,8 @@ _POINTS_PER_INPUT, _MORE_POINTS = 4, 4
 # the boundary of a rare failure, whatever the number of inputs.
 _WIDENING = 4.0
 _MOST_REPEATED = 5
+# The same for runs that have gradients.
+_SLOPED_POINTS, _INPUTS_PER_POINT, _SLOPED_REPEATS = 8, 5, 2
 # Chosen to keep the runs few, where several sizes each need their own repeats.
 _MOST_REPEATED_OF_SEVERAL = 3
 _SWAPS = 1000
@@ -35,6 +37,7 @@ def space_filling(
     *,
     mesh_sizes: MeshSizes | None = None,
     key: Array,
+    gradient: bool = False,
 ) -> Design:
     """A Latin hypercube in normal scores, spread evenly and widened into the tails.
 
@@ -53,6 +56,8 @@ def space_filling(
             `{"dx": (0.4, 0.2, 0.1), "dt": (0.02, 0.01, 0.005)}`. A size with one level
             stays fixed.
         key: A JAX random key.
+        gradient: Whether the runs will have gradients. The default is then 8 + d / 5 points
+            and 2 repeats, since each run shows every input's effect.
     """
     require_inputs(inputs)
     require_key(key)
@@ -60,10 +65,13 @@ def space_filling(
     others, pairs = (0, 0) if star is None else (len(star.others), len(star.pairs))
     d, most = len(inputs), _MOST_REPEATED_OF_SEVERAL if pairs else _MOST_REPEATED
     count, repeats = _POINTS_PER_INPUT * d + _MORE_POINTS, min(d + 1, most)
+    if gradient:
+        count, repeats = _SLOPED_POINTS + d // _INPUTS_PER_POINT, _SLOPED_REPEATS
     if n is not None:
-        n = as_count(n, "n", d + 2 + others + pairs, MOST_POINTS) - pairs
+        least = 2 + (1 if gradient else d)
+        n = as_count(n, "n", least + others + pairs, MOST_POINTS) - pairs
         share = n / (count + repeats * others)
-        repeats = max(min(int(share * repeats), (n - d - 2) // max(others, 1)), 1)
+        repeats = max(min(int(share * repeats), (n - least) // max(others, 1)), 1)
         count = n - repeats * others
     require(count <= MOST_POINTS, f"space_filling takes at most {MOST_POINTS} runs.")
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))

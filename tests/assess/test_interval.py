@@ -50,7 +50,7 @@ def surprised(smooth):
     # A little noise keeps the matrix fit for the plain solves below.
     learned = p.learned._replace(hyper=p.learned.hyper._replace(noise=np.float64(-4)))
     posterior = jax.tree.map(
-        lambda leaf: leaf[None], Posterior.of(p.u, p.t, y, learned)
+        lambda leaf: leaf[None], Posterior.of(p.u, p.t, y, None, learned)
     )
     return eqx.tree_at(lambda s: (s.posteriors, s.runs.y), smooth, (posterior, y))
 

@@ -7,11 +7,14 @@ import pytest
 from jax.scipy.stats import multivariate_normal
 from numpy.testing import assert_allclose
 
-from jaxuq._surrogates.process import kernel
+from jaxuq._surrogates.process import kernel, slopes
 from jaxuq._surrogates.process.likelihood import Likelihood
 from jaxuq._surrogates.process.mesh_error import MeshError
 from jaxuq._surrogates.process.posterior import Learned, Posterior
 from jaxuq._surrogates.process.scales import Warp
+
+# The last two rows stand for slopes of the third run.
+RUN, STEPS = np.r_[:12, 2, 2], np.r_[np.zeros(12), 0.3, 0.2]
 
 
 def draw(seed, d, sizes):
@@ -22,13 +25,16 @@ def draw(seed, d, sizes):
         *rng.normal(size=(2, d)),
     )
     u, t = rng.uniform(-1, 1, (14, d)), rng.choice([0.25, 0.5, 1], (14, sizes))
-    u[1] = u[0]
+    u[1], t = u[0], t[RUN]
     return hyper, u, t, rng.normal(size=14), rng.uniform(-1, 1, d)
 
 
 def density(hyper, u, t, v, anchor):
-    matrix = kernel.continuum(hyper, u, u) + jnp.diag(kernel.noise(hyper, t))
-    matrix += kernel.products(hyper, t) @ kernel.products(hyper, t).T
+    matrix = kernel.continuum(hyper, u, u) + kernel.noise(hyper, t) * (
+        RUN[:, None] == RUN
+    )
+    matrix += jnp.diag(jnp.exp(2 * hyper.slope_noise) * STEPS**2)
+    matrix += kernel.products(hyper, t, t)
     for j, size in enumerate(t.T):
         own = hyper.of_size(j)
         matrix += kernel.coupling(own, anchor, u, size, u, size)
@@ -45,17 +51,17 @@ automatic = jax.jit(jax.value_and_grad(density))
 def test_likelihood_and_gradient(seed):
     hyper, u, t, v, anchor = draw(seed, 3, sizes := 1 if seed < 4 else 3)
     hyper = hyper._replace(order=np.roll(np.log([0.7, 1.5, 3.0]), seed)[:sizes])
-    value, gradient = Likelihood(u, t if seed else None, v, anchor)(hyper)
-    expected, slopes = automatic(hyper, u, t * (seed > 0), v, anchor)
+    value, gradient = Likelihood(u, t if seed else None, v, anchor, RUN, STEPS)(hyper)
+    expected, exact = automatic(hyper, u, t * (seed > 0), v, anchor)
     assert_allclose(value, expected, rtol=1e-8)
-    for name, ours, theirs in zip(hyper._fields, gradient, slopes, strict=True):
+    for name, ours, theirs in zip(hyper._fields, gradient, exact, strict=True):
         assert_allclose(ours, theirs, rtol=1e-6, atol=1e-8, err_msg=name)
 
 
 @pytest.mark.parametrize(("d", "k"), [(1, 1), (4, 2)])
 def test_variances_are_the_diagonal_of_the_covariance(d, k):
     hyper, u, t, v, anchor = draw(d, d, k)
-    p = Posterior.of(u, t, v, Learned(hyper, Warp(), anchor, MeshError.zero(k)))
+    p = Posterior.of(u, t, v, None, Learned(hyper, Warp(), anchor, MeshError.zero(k)))
     rng = np.random.default_rng(0)
     for sizes in (None, rng.uniform(0, 1.2, (9, k))):
         at = p.project(rng.normal(size=(9, d)), sizes)
@@ -63,3 +69,27 @@ def test_variances_are_the_diagonal_of_the_covariance(d, k):
             p.surface_variance(at), np.diag(p.surface_covariance(at, at)), rtol=1e-7
         )
         assert_allclose(p.projected_mean(at), p.mean(at.u, at.t), atol=1e-9)
+
+
+def test_slopes_are_the_derivatives_of_the_covariance():
+    hyper, u, t, _, anchor = draw(7, 3, 2)
+
+    def covariance(a, s, b, t):
+        a, s, b, t = (each[None] for each in (a, s, b, t))
+        total = kernel.continuum(hyper, a, b)
+        for j in range(2):
+            total += kernel.coupling(hyper.of_size(j), anchor, a, s[:, j], b, t[:, j])
+        return total[0, 0]
+
+    def every_pair(f):
+        return jax.vmap(jax.vmap(f, (None, None, 0, 0)), (0, 0, None, None))(u, t, u, t)
+
+    first = jax.grad(covariance, 2)
+    mixed, both = jax.jit(lambda: (every_pair(first), every_pair(jax.jacfwd(first))))()
+    # Autodiff stumbles on the absolute values where two points coincide.
+    apart = (u[:, None] != u).any(axis=2)
+    assert_allclose(slopes.with_slopes(hyper, anchor, u, t, u, t), mixed, atol=1e-9)
+    ours = slopes.among_slopes(hyper, anchor, u, t).transpose(0, 2, 3, 1)
+    assert_allclose(ours[apart], both[apart], atol=1e-9)
+    nearby = jax.jacfwd(first)(u[3], t[3], u[3] + 1e-7, t[3])
+    assert_allclose(ours[3, 3], nearby, rtol=1e-3, atol=1e-3)

@@ -11,8 +11,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from .marginals import Marginal, to_inputs
 
 Response = Callable[[np.ndarray], np.ndarray]  # Scores (k, d) to outputs (k,).
+Statistics = list[float]  # The mean, the standard deviation, and some quantiles.
 
 WIDTHS = np.array([1.0, 1.6, 2.5])  # The widest puts a 1e-6 plane at 1.9 deviations.
 WIDE_SHARE = 0.3
@@ -42,9 +47,17 @@ class Tail(NamedTuple):
 
 
 def lower_tail(
-    response: Response, dimension: int, target: float, rng: np.random.Generator
+    response: Response,
+    dimension: int,
+    target: float,
+    rng: np.random.Generator,
+    limit: float | None = None,
 ) -> Tail:
-    """Find a limit near the `target` quantile, then its probability from new samples."""
+    """Find a limit near the `target` quantile, then its probability from new samples.
+
+    With a `limit`, the probability is for that, and `target` only guides the search.
+    """
+    given = limit
     wide = Mixture(
         np.zeros((len(WIDTHS), dimension)),
         WIDTHS,
@@ -58,6 +71,7 @@ def lower_tail(
         limit = _quantile(y, weights / BATCH, target)
         centres, shares = _fit(z[y < limit], weights[y < limit], rng)
         mixture = _blend(wide, centres, shares, 1 - WIDE_SHARE)
+    limit = limit if given is None else given
     starts = np.vstack([scouts[response(scouts) < limit], z[y < limit][-1:]])
     states = _walk(response, limit, rng.choice(starts, CHAINS), rng)
     mixture = _blend(mixture, *_fit(states, np.ones(len(states)), rng), CHAIN_SHARE)
@@ -73,6 +87,16 @@ def lower_tail(
     raise RuntimeError(
         f"The relative error is still {error:.2g} after {count} samples."
     )
+
+
+def statistics(
+    exact: Response, inputs: list[Marginal], levels: tuple[float, ...]
+) -> Statistics:
+    """Those of a function of the inputs, from 64 times the points that `assess_output` takes."""
+    points = qmc.Sobol(len(inputs), rng=np.random.default_rng(0))
+    blocks = (ndtri(points.random(2**15) + 2.0**-31) for _ in range(16))
+    y = np.concatenate([exact(to_inputs(inputs, z)) for z in blocks])
+    return [y.mean(), y.std(), *np.quantile(y, levels)]
 
 
 def _blend(

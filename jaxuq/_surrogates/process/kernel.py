@@ -12,7 +12,7 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from ..._numerics.arrays import namespace
 
@@ -37,9 +37,6 @@ COUPLING_DRIFT = 0.3
 NOTABLE_MESH_VARIANCE = 0.01
 # Remeshing noise fades with the order of convergence, but no faster than this.
 FASTEST_FADING = 2.0
-# The product of two sizes' errors is about this share of the lesser. Derived: errors that
-# multiply give the output's coefficient of variation, which is seldom more.
-PRODUCT = 0.3
 
 
 class Hyperparameters(NamedTuple):
@@ -56,6 +53,8 @@ class Hyperparameters(NamedTuple):
     jumps: Scalar
     ridge: Scalar
     noise: Scalar
+    slope_noise: Scalar
+    product: Scalar
     additive_length: Scalar
     rough_length: Scalar
     coupling_length: Scalar
@@ -92,6 +91,12 @@ def variogram(square: Any) -> Any:
     """
     shifted = square + 4
     return square * (shifted + 4) / (shifted * shifted)
+
+
+def variogram_slope(square: Any) -> Any:
+    """The derivative of `variogram`."""
+    shifted = square + 4
+    return 32 / (shifted * shifted * shifted)
 
 
 def matern32(distance: Any) -> Any:
@@ -259,26 +264,39 @@ def coupling_variance(
     return across * power(t, 2 * xp.exp(hyper.order)) * (1 + drift**2)
 
 
-def product_variance(first: Scalar, second: Scalar) -> Scalar:
-    """The variance of the product of two mesh errors, from their own variances."""
-    return PRODUCT**2 * first * second / (1 + first + second)
+def product_variance(hyper: Hyperparameters, i: int, j: int) -> Scalar:
+    """The variance of the product of two sizes' errors, which never outgrows the lesser."""
+    xp = namespace(hyper)
+    first, second = xp.exp(2 * hyper.mesh[i]), xp.exp(2 * hyper.mesh[j])
+    return xp.exp(2 * hyper.product) * first * second / (1 + first + second)
 
 
-def products(hyper: Hyperparameters, t: Sizes) -> Float[Any, "_ pairs"]:
-    """The product of each two sizes' errors, as a loading on a normal score of its own."""
-    xp = namespace(hyper, t)
-    variance, powers = xp.exp(2 * hyper.mesh), power(t, xp.exp(hyper.order))
-    i, j = size_pairs(t.shape[1])
-    return (
-        xp.sqrt(product_variance(variance[i], variance[j]))
-        * powers[:, i]
-        * powers[:, j]
+def size_pairs(sizes: int) -> list[tuple[int, int]]:
+    return list(itertools.combinations(range(sizes), 2))
+
+
+def products(hyper: Hyperparameters, s: Sizes, t: Sizes) -> Matrix | int:
+    """The covariance of the products, which may drift from their power law by their own size.
+
+    Runs that change one size at a time see little of them, and real schemes mix their sizes.
+    """
+    orders, total = namespace(hyper).exp(hyper.order), 0
+    for i, j in size_pairs(len(orders)):
+        term, drift = product_variance(hyper, i, j), 1
+        for k in (i, j):
+            term = term * power(s[:, k], orders[k])[:, None] * power(t[:, k], orders[k])
+            drift = drift * (drifting(s[:, k], t[:, k], 1.0) - 1)
+        total += term * (1 + drift)
+    return total
+
+
+def products_variance(hyper: Hyperparameters, t: Sizes) -> Float[Any, " _"] | int:
+    """The diagonal of `products(hyper, t, t)`."""
+    squares = power(t, 2 * namespace(hyper).exp(hyper.order))
+    return sum(
+        2 * product_variance(hyper, i, j) * squares[:, i] * squares[:, j]
+        for i, j in size_pairs(len(hyper.order))
     )
-
-
-def size_pairs(sizes: int) -> Int[np.ndarray, "2 pairs"]:
-    """The first and the second of every two sizes."""
-    return np.array([*itertools.combinations(range(sizes), 2)], int).reshape(-1, 2).T
 
 
 def noise(hyper: Hyperparameters, t: Sizes) -> Float[Any, " _"]:

@@ -5,21 +5,16 @@ derivative of the covariance in `kernel`.
 """
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from . import kernel
 from .factor import whitening
-from .kernel import Distances, Hyperparameters, Matrix, variogram
-
-
-def _variogram_slope(square: np.ndarray) -> np.ndarray:
-    shifted = square + 4
-    return 32 / (shifted * shifted * shifted)
+from .kernel import Distances, Hyperparameters, Matrix, variogram, variogram_slope
 
 
 def _stretch(square: np.ndarray) -> np.ndarray:
     """The derivative of `variogram` in the logarithm of the length."""
-    return -2 * square * _variogram_slope(square)
+    return -2 * square * variogram_slope(square)
 
 
 def _outer(operation: np.ufunc, rows: np.ndarray) -> Float[np.ndarray, "sizes n n"]:
@@ -32,7 +27,11 @@ def _dots(a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, " sizes"]:
 
 
 class Likelihood:
-    """Minus the log density of standardised outputs v, as a function of hyperparameters."""
+    """Minus the log density of standardised outputs v, as a function of hyperparameters.
+
+    A row may be a short step from a run, which stands for its slope. `run` then gives each
+    row's run, whose own error it shares, and `steps` the length of each step, or 0.
+    """
 
     def __init__(
         self,
@@ -40,8 +39,11 @@ class Likelihood:
         t: Float[np.ndarray, "n sizes"] | None,
         v: Float[np.ndarray, " n"],
         anchor: Float[np.ndarray, " d"],
+        run: Int[np.ndarray, " n"],
+        steps: Float[np.ndarray, " n"],
     ) -> None:
         self.u, self.t, self.v = u, t, v
+        self._same_run, self._steps = run[:, None] == run, steps**2
         self._linear = kernel.inner(u, u) / u.shape[1]
         self._pairs = kernel.pairs(u, u)
         self._from_anchor = Distances.of(u - anchor, u - anchor)
@@ -50,7 +52,6 @@ class Likelihood:
         # These have a leading axis of sizes.
         self._logs = np.zeros((1, len(u))) if t is None else np.log(t.T)
         self._drift = kernel.matern32(np.abs(_outer(np.subtract, self._logs)))
-        self._first, self._second = kernel.size_pairs(len(self._logs))
 
     def __call__(self, hyper: Hyperparameters) -> tuple[float, Hyperparameters]:
         """The value, and its derivative in each hyperparameter."""
@@ -81,7 +82,8 @@ class Likelihood:
         matrix = np.full((n, n), kernel.CONSTANT)
         for name, term in terms.items():
             matrix += getattr(variance, name) * term
-        matrix.flat[:: n + 1] += variance.noise
+        matrix.flat[:: n + 1] += variance.slope_noise * self._steps
+        noise = variance.noise
         if self.t is not None:
             each = (slice(None), None, None)  # One number for each size's matrix.
             powers = _outer(np.multiply, np.exp(order[:, None] * self._logs))
@@ -102,12 +104,15 @@ class Likelihood:
                 2 * fading[:, None] * self._logs
             )
             matrix += error.sum(axis=0)
-            matrix.flat[:: n + 1] += remeshing.sum(axis=0)
-            if len(order) > 1:
-                products = kernel.products(hyper, self.t)
-                matrix += products @ products.T
+            noise = noise + remeshing.sum(axis=0)
+            products = {
+                (i, j): kernel.product_variance(hyper, i, j)
+                * (powers[i] * powers[j] * (1 + self._drift[i] * self._drift[j]))
+                for i, j in kernel.size_pairs(len(order))
+            }
+            matrix += sum(products.values())
 
-        whiten = whitening(matrix)
+        whiten = whitening(matrix + noise * self._same_run)
         white = whiten @ self.v
         weights = white @ whiten
         value = white @ white / 2 - np.log(whiten.diagonal()).sum()
@@ -118,15 +123,17 @@ class Likelihood:
         found = {name: 0 * each for name, each in hyper._asdict().items()}
         for name, term in terms.items():
             found[name] = 2 * getattr(variance, name) * np.vdot(pull, term)
-        found["noise"] = 2 * variance.noise * pull.trace()
+        own = (pull * self._same_run).sum(axis=1)
+        found["noise"] = 2 * variance.noise * own.sum()
+        found["slope_noise"] = 2 * variance.slope_noise * pull.diagonal() @ self._steps
 
         # The derivative in each squared distance, and through those in the lengths.
         roughness = rough_decay * (variance.kinks + variance.jumps / rough) * pull
         found["rough_length"] = np.vdot(roughness, rough * rough)
         smooth = variance.smooth * slope
-        between = smooth * pull * _variogram_slope(distances.between)
+        between = smooth * pull * variogram_slope(distances.between)
         between += roughness / (2 * variance.rough_length)
-        outward = between.sum(1) - smooth * totals * _variogram_slope(distances.second)
+        outward = between.sum(1) - smooth * totals * variogram_slope(distances.second)
         found["lengths"] = (
             4 * (outward @ scaled**2 - np.sum(scaled * (between @ scaled), axis=0))
             + found["smooth"] * (slope - 1) ** 2 / slope / lengths**2
@@ -155,7 +162,7 @@ class Likelihood:
             shared /= seen * (1 + seen / kernel.NOTABLE_MESH_VARIANCE)
             found["mesh"] = 2 * _dots(pull, mesh) + shared * variance.mesh
             found["coupling"] += shared * variance.coupling
-            remeshing = 2 * remeshing * pull.diagonal()
+            remeshing = 2 * remeshing * own
             found["remeshing"] = remeshing.sum(axis=1)
             rows = (
                 2 * (pull * error).sum(axis=2) + remeshing * (fading == order)[:, None]
@@ -163,15 +170,12 @@ class Likelihood:
             found["order"] = order * (rows * self._logs).sum(axis=1)
             drifts = coupling_drift[each] * across + (drift * variance.mesh)[each]
             found["drift"] = 2 * drift * _dots(pull * powers * self._drift, drifts)
-            if len(order) > 1:
-                # The derivative in the logarithm of each loading.
-                pulled = 2 * products * (pull @ products)
-                total = 1 + variance.mesh[self._first] + variance.mesh[self._second]
-                for j in (self._first, self._second):
-                    slopes = pulled.sum(axis=0) * (1 - variance.mesh[j] / total)
-                    np.add.at(found["mesh"], j, slopes)
-                    slopes = order[j] * (pulled.T * self._logs[j]).sum(axis=1)
-                    np.add.at(found["order"], j, slopes)
+            for pair, term in products.items():
+                pulled, both = 2 * (pull * term).sum(axis=1), list(pair)
+                shares = variance.mesh[both] / (1 + variance.mesh[both].sum())
+                found["product"] += pulled.sum()
+                found["mesh"][both] += pulled.sum() * (1 - shares)
+                found["order"][both] += order[both] * (self._logs[both] @ pulled)
         return float(value), Hyperparameters(**found)
 
     def _summed(self, alone: np.ndarray, apart: np.ndarray) -> Matrix:

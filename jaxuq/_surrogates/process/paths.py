@@ -36,7 +36,7 @@ class Paths(NamedTuple):
         """The paths at some points."""
         return (
             p.prior(u, None, self.support, None) @ self.at_support
-            + p.prior(u, None, p.u, p.t) @ self.at_runs
+            + p.with_runs(u, None) @ self.at_runs
             + p.basis(None, len(u)) @ self.mesh
         )
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from ..._convergence.hypotheses import Hypotheses
 from ..._numerics.arrays import constant, namespace
@@ -18,6 +18,7 @@ from .factor import whitening
 from .kernel import Hyperparameters, Matrix, Points, Scalar, Sizes
 from .mesh_error import KNOTS, MeshError, infer_mesh_error, interpolation, place_knots
 from .scales import Warp, standardise
+from .slopes import among_slopes, with_slopes
 
 Values = Float[Any, " _"]
 
@@ -44,12 +45,15 @@ class Projection(NamedTuple):
 
     u: Float[Any, "k d"]
     t: Float[Any, "k sizes"] | None
-    cross: Float[Any, "k n"]
+    cross: Float[Any, "k observed"]
     slope: Float[Any, "k knots"]
 
 
 class Posterior(NamedTuple):
-    """The conditioned process. `t` is None if the runs have no mesh sizes to use."""
+    """The conditioned process. `t` is None if the runs have no mesh sizes to use.
+
+    Each run gives one observation, its value; or with gradients, its value and d slopes.
+    """
 
     learned: Learned
     u: Float[Any, "n d"]
@@ -58,13 +62,15 @@ class Posterior(NamedTuple):
     centre: Scalar
     scale: Scalar
     sign: Scalar
-    # The inverse Cholesky factor of the runs' covariance, given m.
-    whiten: Float[Any, "n n"] = None
+    # The inverse Cholesky factor of the observations' covariance, given m.
+    whiten: Float[Any, "observed observed"] = None
     # The whitened outputs, and the whitened effect of m on each run.
-    white: Float[Any, " n"] = None
-    white_basis: Float[Any, "n knots"] = None
+    white: Float[Any, " observed"] = None
+    white_basis: Float[Any, "observed knots"] = None
     # A square root of the covariance of m.
     mesh_root: Float[Any, "knots knots"] = None
+    # Which slopes are known, if the runs have gradients.
+    sloped: Bool[Any, "n d"] = None
 
     @classmethod
     def of(
@@ -72,18 +78,33 @@ class Posterior(NamedTuple):
         u: Float[Any, "n d"],
         t: Float[Any, "n sizes"] | None,
         y: Float[Any, " n"],
+        gradient: Float[Any, "n d"] | None,
         learned: Learned,
         priors: Sequence[Hypotheses] = (),
     ) -> "Posterior":
-        """Condition on the runs. With a prior for each size's error, infer that too."""
-        xp = namespace(u, t, y, learned)
+        """Condition on the runs. With a prior for each size's error, infer that too.
+
+        The gradient is that of y by u, and is not finite where it is not known.
+        """
+        xp = namespace(u, t, y, learned, gradient)
         v, centre, scale = standardise(learned.warp(y))
         knots = np.ones((1, KNOTS))
         if t is not None:
             knots = xp.stack([place_knots(size) for size in constant(t).T])
         self = cls(learned, u, t, knots, centre, scale, xp.sign(y[0]))
-        whiten = whitening(self.prior(u, t, u, t) + xp.diag(self.noise(u, t)))
-        white, basis = whiten @ v, whiten @ self.basis(t, len(u))
+        matrix = self.prior(u, t, u, t) + xp.diag(self.noise(u, t))
+        basis = self.basis(t, len(u))
+        if gradient is not None:
+            self = self._replace(sloped=xp.isfinite(gradient))
+            rate = xp.where(learned.warp.logarithmic, self.sign, 1) / scale
+            slopes = xp.where(self.sloped, gradient, 0) * rate
+            v = xp.hstack(
+                [v[:, None], slopes / learned.warp.stretch(y)[:, None]]
+            ).ravel()
+            matrix = self._with_slope_rows(matrix)
+            basis = xp.kron(basis, np.eye(1 + u.shape[1], 1))
+        whiten = whitening(matrix)
+        white, basis = whiten @ v, whiten @ basis
         if t is not None and priors:
             found = infer_mesh_error(
                 priors, learned.hyper, knots, constant(basis), white
@@ -96,6 +117,38 @@ class Posterior(NamedTuple):
             white_basis=basis,
             mesh_root=learned.mesh_error.root(),
         )
+
+    def _with_slope_rows(self, values: Matrix) -> Matrix:
+        """The observations' covariance. A slope that is not known is independent of the rest."""
+        (hyper, _, anchor, _), (n, d) = self.learned, self.u.shape
+        xp, known = namespace(self, values), self.sloped.ravel()
+        mixed = with_slopes(hyper, anchor, self.u, self.t, self.u, self.t)
+        mixed = mixed.reshape(n, -1) * known
+        among = among_slopes(hyper, anchor, self.u, self.t).reshape(n * d, -1)
+        noise = xp.diag(xp.where(known, xp.exp(2 * hyper.slope_noise), 1))
+        matrix = xp.block(
+            [[values, mixed], [mixed.T, among * known * known[:, None] + noise]]
+        )
+        by_run = np.c_[np.arange(n), n + np.arange(n * d).reshape(n, d)].ravel()
+        return matrix[by_run][:, by_run]
+
+    def with_runs(self, u: Points, t: Sizes | None) -> Float[Any, "k observed"]:
+        """The prior covariance between the values at some points and the observations."""
+        hyper, _, anchor, _ = self.learned
+        xp, rows = (
+            namespace(self.learned.hyper, self.u, u, t),
+            max(_BLOCK // len(self.white), 32),
+        )
+        if xp is np and len(u) > 2 * rows:
+            blocks = [slice(start, start + rows) for start in range(0, len(u), rows)]
+            return np.vstack(
+                [self.with_runs(u[i], t if t is None else t[i]) for i in blocks]
+            )
+        values = self.prior(u, t, self.u, self.t)
+        if self.sloped is None:
+            return values
+        slopes = with_slopes(hyper, anchor, u, t, self.u, self.t) * self.sloped
+        return xp.concatenate([values[..., None], slopes], axis=2).reshape(len(u), -1)
 
     def prior(self, a: Points, s: Sizes | None, b: Points, t: Sizes | None) -> Matrix:
         """The covariance given m at the knots."""
@@ -116,9 +169,7 @@ class Posterior(NamedTuple):
             between -= through @ kernel.mesh_shape(own, knots, second)
             matrix += kernel.coupling(own, self.learned.anchor, a, first, b, second)
             matrix += xp.exp(2 * own.mesh) * between
-        if len(self.knots) > 1:
-            matrix += kernel.products(hyper, s) @ kernel.products(hyper, t).T
-        return matrix
+        return matrix + kernel.products(hyper, s, t)
 
     def _prior_variance(self, u: Points, t: Sizes | None) -> Values:
         hyper, xp = self.learned.hyper, namespace(self.learned.hyper, u, t)
@@ -133,7 +184,7 @@ class Posterior(NamedTuple):
             between -= (through * kernel.mesh_shape(own, size, knots)).sum(axis=1)
             variance += kernel.coupling_variance(own, self.learned.anchor, u, size)
             variance += xp.exp(2 * own.mesh) * between
-        return variance + (kernel.products(hyper, t) ** 2).sum(axis=1)
+        return variance + kernel.products_variance(hyper, t)
 
     def noise(self, u: Points, t: Sizes | None) -> Values:
         """The variance of a run's own error at each point."""
@@ -156,19 +207,19 @@ class Posterior(NamedTuple):
         return namespace(each).hstack(each) - finest
 
     @property
-    def weights(self) -> Float[Any, " n"]:
-        """The weight of each run's covariance in the mean."""
+    def weights(self) -> Float[Any, " observed"]:
+        """The weight of each observation's covariance in the mean."""
         mesh_error = self.learned.mesh_error.centre
         return (self.white - self.white_basis @ mesh_error) @ self.whiten
 
     def mean(self, u: Points, t: Sizes | None) -> Values:
         """The central prediction."""
         mesh = self.basis(t, len(u)) @ self.learned.mesh_error.centre
-        return self.prior(u, t, self.u, self.t) @ self.weights + mesh
+        return self.with_runs(u, t) @ self.weights + mesh
 
     def project(self, u: Points, t: Sizes | None) -> Projection:
         """What the mean, the variances and the covariances of some points are made of."""
-        cross = self.prior(u, t, self.u, self.t) @ self.whiten.T
+        cross = self.with_runs(u, t) @ self.whiten.T
         return Projection(u, t, cross, self.basis(t, len(u)) - cross @ self.white_basis)
 
     def projected_mean(self, at: Projection) -> Values:
@@ -191,8 +242,19 @@ class Posterior(NamedTuple):
 
     def leave_one_out(self) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
         """Each run's error and standard deviation when left out, with m held fixed."""
+        if self.sloped is not None:
+            errors, stds = self.left_out(np.arange(len(self.u))[:, None])
+            return errors[:, 0], stds[:, 0]
         precision = (self.whiten**2).sum(axis=0)
         return self.weights / precision, precision**-0.5
+
+    def left_out(self, groups: Int[np.ndarray, "g size"]) -> tuple[Matrix, Matrix]:
+        """The same for the runs of each group, when they are all left out with their slopes."""
+        xp, each = namespace(self), len(self.white) // len(self.u)
+        rows = (each * groups[..., None] + np.arange(each)).reshape(len(groups), -1)
+        root = xp.linalg.inv(xp.linalg.qr(self.whiten.T[rows].mT, mode="r"))
+        errors = (root[:, ::each] @ (root.mT @ self.weights[rows][..., None]))[..., 0]
+        return errors, xp.linalg.norm(root[:, ::each], axis=2)
 
     @property
     def inflation(self) -> Scalar:

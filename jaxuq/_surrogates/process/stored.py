@@ -36,8 +36,13 @@ class Stored(NamedTuple):
     regimes: Regimes | None
 
 
+def _unused(sizes: int, sloped: bool) -> list[str]:
+    """What a file leaves out, unless its runs refine several sizes or have gradients."""
+    return ["log_product"] * (sizes == 1) + ["log_slope_noise"] * (not sloped)
+
+
 def stored_arrays(
-    learned: Learned, scale: InputScale | None, regimes: Regimes | None
+    learned: Learned, scale: InputScale | None, regimes: Regimes | None, sloped: bool
 ) -> dict[str, Any]:
     """The arrays by name."""
     arrays = dict(zip(_NAMES, learned.hyper, strict=True)) | {
@@ -53,17 +58,22 @@ def stored_arrays(
         arrays |= {"input_knots": scale.knots, "input_slopes": scale.slopes}
     if regimes is not None:
         arrays |= {f"regime_{name}": value for name, value in regimes._asdict().items()}
-    if learned.mesh_error.order.shape[-1] == 1:
+    sizes = learned.mesh_error.order.shape[-1]
+    for name in _unused(sizes, sloped):
+        del arrays[name]
+    if sizes == 1:
         arrays |= {name: arrays[name][..., 0] for name in _BY_SIZE & arrays.keys()}
     return arrays | {"parts": np.array([scale is not None, regimes is not None])}
 
 
 def read_arrays(
-    saved: SavedFit, runs: int, inputs: int, outputs: int, sizes: int
+    saved: SavedFit, runs: int, inputs: int, outputs: int, sizes: int, sloped: bool
 ) -> Stored:
     """The inverse of `stored_arrays`, for every version."""
 
     def read(name: str, *shape: int) -> np.ndarray:
+        if name in _unused(sizes, sloped):
+            return np.zeros(outputs)
         if saved.version < 2 and name in _SINCE_VERSION_2:
             return np.full((outputs, *shape), _SINCE_VERSION_2[name])
         return saved.read(name, (outputs, *shape))

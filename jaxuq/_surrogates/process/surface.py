@@ -146,7 +146,10 @@ class ProcessSurface(Surrogate):
         return _diagnose(self)
 
     def arrays(self) -> dict[str, Array]:
-        return stored_arrays(self.posteriors.learned, self.input_scale, self.regimes)
+        sloped = self.runs.gradient is not None
+        return stored_arrays(
+            self.posteriors.learned, self.input_scale, self.regimes, sloped
+        )
 
 
 @eqx.filter_jit

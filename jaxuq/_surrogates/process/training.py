@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .kernel import BY_INPUT, BY_SIZE, SCALARS, Hyperparameters
 from .likelihood import Likelihood
@@ -17,6 +17,11 @@ from .scales import Warp, standardise
 
 # More runs than this add little to the hyperparameters, and cost their cube.
 _MOST_RUNS = 160
+# With gradients, so many runs are used, and as many of their slopes as make so many rows.
+_MOST_SLOPED_RUNS, _MOST_ROWS = 40, 180
+# A slope counts as a second run this far away. Derived: its curvature error, half of this,
+# then balances the rounding error of the covariance.
+_STEP = 2e-3
 # Likelihood calls for a first look at each start, and to finish each of the best few.
 _FIRST_CALLS, _LAST_CALLS, _FINALISTS = 10, 45, 2
 # A start this far behind the best in log density, for each run, does not catch up.
@@ -45,6 +50,8 @@ _PRIOR = Hyperparameters(
     coupling=(-0.3, 1.5),
     mesh=(0, 3),
     noise=(-2, 3),
+    slope_noise=(-4, 3),
+    product=(math.log(0.2), 1.5),
     remeshing=(-3, 3),
     additive_length=(_LENGTH, 0.7),
     rough_length=(-1.2, 0.7),
@@ -64,6 +71,21 @@ class View(NamedTuple):
     warp: Warp
     # Minus the log probability of whatever the inputs have learnt from the outputs.
     loss: float = 0.0
+    # The change in each input for a unit of u, if the gradients are not by u itself.
+    spacing: Float[np.ndarray, "n d"] | None = None
+
+
+class Rows(NamedTuple):
+    """What the search looks at: some runs, and then some of their slopes.
+
+    Attributes:
+        run: The run of each row.
+        inputs, slopes: For each of the last rows, an input and the slope of y in it.
+    """
+
+    run: Int[np.ndarray, " rows"]
+    inputs: Int[np.ndarray, " slopes"] = np.zeros(0, int)
+    slopes: Float[np.ndarray, " slopes"] = np.zeros(0)
 
 
 class Optimum(NamedTuple):
@@ -79,16 +101,38 @@ class _Objective:
     """Minus the log posterior density of one view, and its gradient."""
 
     def __init__(
-        self, view: View, t: np.ndarray | None, y: np.ndarray, orders: np.ndarray
+        self,
+        view: View,
+        t: np.ndarray | None,
+        y: np.ndarray,
+        orders: np.ndarray,
+        chosen: Rows,
     ) -> None:
         d, self.sizes = view.u.shape[1], len(orders)
+        run, inputs, slopes = chosen
+        u, y, steps = view.u[run], y[run], np.zeros(len(run))
+        moved = np.arange(len(run) - len(slopes), len(run))
+        spacing = (
+            np.ones(1) if view.spacing is None else view.spacing[run[moved], inputs]
+        )
         v, _, scale = standardise(view.warp(y))
-        self.likelihood = Likelihood(view.u, t, v, view.anchor)
+        rate = (np.sign(y) if view.warp.logarithmic else 1) / (
+            scale * view.warp.stretch(y)
+        )
+        steps[moved] = _STEP
+        u[moved, inputs] += _STEP
+        v[moved] += _STEP * slopes * spacing * np.broadcast_to(rate, v.shape)[moved]
+        sizes = None if t is None else t[run]
+        self.likelihood = Likelihood(u, sizes, v, view.anchor, run, steps)
+        # The terms that these runs cannot show.
+        self.idle = ["slope_noise"] * (not len(slopes)) + ["product"] * (
+            self.sizes == 1
+        )
         warped = bool(view.warp.logarithmic or view.warp.width)
         self.offset = (
             np.log(scale * view.warp.stretch(y)).sum() + _WARP_HANDICAP * warped
         )
-        self.offset += view.loss
+        self.offset += view.loss - np.log(spacing).sum()
         counts = [1] * len(SCALARS) + [self.sizes] * len(BY_SIZE) + [d] * len(BY_INPUT)
         self.mean, self.std = np.repeat(np.array(_PRIOR, float), counts, axis=0).T
         # The place of each hyperparameter in a flat vector.
@@ -145,6 +189,8 @@ class _Objective:
         amplitudes = np.r_[: at.additive_length, at.coupling, at.mesh, at.remeshing]
         least[amplitudes] = _LEAST_AMPLITUDE
         bounds = np.c_[least, self.mean + 6 * self.std]
+        for name in self.idle:
+            bounds[getattr(at, name)] = self.mean[getattr(at, name)]
         if not ridged:
             # At its prior's mean the ridge costs nothing, and with no direction it is flat.
             bounds[at.ridge] = self.mean[at.ridge]
@@ -167,12 +213,30 @@ class _Objective:
         return flat
 
 
-def _subset(t: np.ndarray | None, count: int) -> np.ndarray:
+def _subset(t: np.ndarray | None, count: int, most: int) -> np.ndarray:
     """Runs from each mesh in turn, so that a mesh with few runs keeps them all."""
     mesh = np.zeros((count, 1)) if t is None else np.round(4 * np.log(t))
     _, which, sizes = np.unique(mesh, axis=0, return_inverse=True, return_counts=True)
     turn = sizes[which] * np.random.default_rng(0).random(count)
-    return np.sort(np.argsort(turn)[:_MOST_RUNS])
+    return np.sort(np.argsort(turn)[:most])
+
+
+def _chosen_rows(
+    u: np.ndarray, t: np.ndarray | None, gradient: np.ndarray | None
+) -> Rows:
+    """Points take the inputs in turn. Runs at one point take the same, to show mesh error."""
+    if gradient is None:
+        return Rows(_subset(t, len(u), _MOST_RUNS))
+    known = np.isfinite(gradient)
+    sloped = _subset(
+        t, len(u), _MOST_SLOPED_RUNS if known.any(1).all() else _MOST_RUNS // 2
+    )
+    d, each = known.shape[1], _MOST_ROWS // len(sloped) - 1
+    point = np.unique(u[sloped], axis=0, return_inverse=True)[1]
+    turn = np.where(known[sloped], (np.arange(d) - each * point[:, None]) % d, d)
+    chosen = known[sloped] & (turn.argsort(axis=1).argsort(axis=1) < each)
+    row, inputs = np.nonzero(chosen)
+    return Rows(np.r_[sloped, sloped[row]], inputs, gradient[sloped[row], inputs])
 
 
 def train(
@@ -180,13 +244,11 @@ def train(
     t: Float[np.ndarray, "n sizes"] | None,
     y: Float[np.ndarray, " n"],
     orders: Float[np.ndarray, " sizes"],
+    gradient: Float[np.ndarray, "n d"] | None,
 ) -> list[Optimum]:
     """The best few modes among all the views, with a ridge and without; best first."""
-    rows = _subset(t, len(y))
-    t = None if t is None else t[rows]
-    objectives = [
-        _Objective(view._replace(u=view.u[rows]), t, y[rows], orders) for view in views
-    ]
+    rows = _chosen_rows(views[0].u, t, gradient)
+    objectives = [_Objective(view, t, y, orders, rows) for view in views]
     optima = []
     with np.errstate(all="ignore"):
         for ridged in (False, True):
@@ -201,7 +263,7 @@ def train(
             ]
             looks.sort(key=lambda look: look[0])
             for value, flat, view in looks[:_FINALISTS]:
-                if value <= looks[0][0] + _HOPELESS * len(rows):
+                if value <= looks[0][0] + _HOPELESS * len(rows.run):
                     value, flat = objectives[view].descend(flat, ridged, _LAST_CALLS)
                     flat = objectives[view].noisiest(flat, value)
                     hyper = objectives[view].unpacked(flat)

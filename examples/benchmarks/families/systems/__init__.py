@@ -1,0 +1,1 @@
+"""Studies with several requirements, random limits, or two discretisation sizes."""
