@@ -29,9 +29,9 @@ from .rivals import Rival, fit_rivals
 from .rows import misplaced
 from .shares import Shares, describe_budget
 from .statistics import (
+    Found,
     Moments,
     Nodes,
-    Found,
     Statistic,
     estimate,
     even_nodes,

@@ -215,7 +215,9 @@ def estimate(
     # The runs' errors may all lean one way, or may all widen the outputs.
     errors = best.output.errors
     typical = np.sqrt(np.mean(errors**2))
-    lean = typical * max(_STANDARD_ERRORS / len(errors) ** 0.5, min(typical / _ROUGH, _MOST_ERRORS))
+    lean = typical * max(
+        _STANDARD_ERRORS / len(errors) ** 0.5, min(typical / _ROUGH, _MOST_ERRORS)
+    )
     stretch = (centrals[0] - np.median(centrals[0])) / (centrals[0].std() + 1e-100)
     leaning = [shifted(sign * lean * by) for sign in (-1, 1) for by in (1, stretch)]
     bounds = np.r_[np.ravel(ends), value, observed, leaning, least]

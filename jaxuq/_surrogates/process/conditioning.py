@@ -82,7 +82,7 @@ def conditioned(
         gradient = runs.gradient.reshape(n, -1, d).swapaxes(0, 1)
         gradient = gradient * spacing(runs, frame.scale)
         # A regime has no slope.
-        unknown = np.full((len(gradient), n, u.shape[1] - d), np.nan)
+        unknown = np.full((runs.y[0].size, n, u.shape[1] - d), np.nan)
         gradient = xp.concatenate([gradient, unknown], axis=2)
     each = (runs.y.reshape(len(runs), -1).T, gradient, *more)
     if is_traced(runs):

@@ -136,7 +136,7 @@ def require_suitable(runs: Runs) -> None:
     )
     require_separable(runs)
     # The inputs whose effect the values alone must show.
-    blind = np.ones(d, bool)
+    blind: Any = np.ones(d, bool)
     if runs.gradient is not None:
         gradient = known(runs.gradient)
         seen = np.isfinite(

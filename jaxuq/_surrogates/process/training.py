@@ -6,7 +6,7 @@ calibration benchmark.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -244,7 +244,7 @@ def train(
     t: Float[np.ndarray, "n sizes"] | None,
     y: Float[np.ndarray, " n"],
     orders: Float[np.ndarray, " sizes"],
-    gradient: Float[np.ndarray, "n d"] | None,
+    gradient: Float[Any, "n d"] | None,
 ) -> list[Optimum]:
     """The best few modes among all the views, with a ridge and without; best first."""
     rows = _chosen_rows(views[0].u, t, gradient)
