@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Scalar
 
 from .._errors import as_real, known, require
+from .._numerics.arrays import namespace
 from .special import normal_tails
 
 Values = Float[Array, "*shape"]
@@ -35,16 +37,13 @@ _FORMER_NAMES = {
 _MOST_SHOWN = 12
 
 
-def _as_float(x: Numbers) -> Values:
-    return jnp.asarray(x, dtype=float)
-
-
 class Distribution(eqx.Module):
     """A random variable whose parameters are pytree leaves.
 
     Every method acts elementwise, and is differentiable in its argument and in the
     parameters. Invalid parameters raise when they are concrete, and give NaN when they
-    are traced.
+    are traced. With arrays as parameters, a built-in one is an array of independent
+    variables.
 
     A subclass declares its parameters as fields, and defines `mean`, `std`, `support`,
     `density`, `tails`, `inverse_tails` and perhaps `rules`. Those see only arguments
@@ -77,12 +76,12 @@ class Distribution(eqx.Module):
                 label = f"{type(self).__name__}: {field.name}"
                 object.__setattr__(self, field.name, as_real(value, label))
         for holds, words in self.rules():
-            if np.ndim(holds):
+            if np.ndim(holds) and not self._elementwise:
                 raise ValueError(
                     f"{self!r}: the rule {words!r} must be one truth value. Give each "
                     "input its own distribution, or reduce the rule with .all()."
                 )
-            if (value := known(holds)) is not None and not value:
+            if (value := known(holds)) is not None and not value.all():
                 raise ValueError(f"{self!r}: {words}.")
 
     if TYPE_CHECKING:  # Each is a field in some subclasses and a property in others.
@@ -121,6 +120,16 @@ class Distribution(eqx.Module):
         They sum to 1, but only the smaller keeps its digits far out, so work from it.
         """
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the array of independent variables that this is, usually ()."""
+        return np.shape(jax.tree.leaves(self)[0]) if self._elementwise else ()
+
+    def _argument(self, x: Numbers) -> Values:
+        x = jnp.asarray(x, dtype=float)
+        shape = self.batch_shape
+        return jnp.broadcast_to(x, np.broadcast_shapes(x.shape, shape)) if shape else x
+
     def _from_normal(self, z: Values) -> Values:
         return self.inverse_tails(*normal_tails(z))
 
@@ -136,15 +145,15 @@ class Distribution(eqx.Module):
 
     def pdf(self, x: Numbers) -> Values:
         """The probability density at x."""
-        return self._pdf(_as_float(x))
+        return self._pdf(self._argument(x))
 
     def cdf(self, x: Numbers) -> Values:
         """P(X <= x), accurate far into the lower tail."""
-        return self._probabilities(_as_float(x))[0]
+        return self._probabilities(self._argument(x))[0]
 
     def sf(self, x: Numbers) -> Values:
         """P(X > x), accurate far into the upper tail."""
-        return self._probabilities(_as_float(x))[1]
+        return self._probabilities(self._argument(x))[1]
 
     def ppf(self, p: Numbers) -> Values:
         """The inverse of `cdf`. For the far upper tail prefer `isf`."""
@@ -159,7 +168,7 @@ class Distribution(eqx.Module):
     @eqx.filter_jit
     def from_normal(self, z: Numbers) -> Values:
         """The value with the same rank as the standard normal score z, for |z| < 37."""
-        return self._from_normal(_as_float(z)) + self._nan_if_invalid()
+        return self._from_normal(self._argument(z)) + self._nan_if_invalid()
 
     def sampling_map(self) -> Callable[[Array], Array]:
         """`from_normal` prepared for use on many scores, all within ±10."""
@@ -173,7 +182,7 @@ class Distribution(eqx.Module):
         return jnp.where(valid, 0.0, jnp.nan)
 
     def _probability(self, p: Numbers) -> Values:
-        p = _as_float(p)
+        p = self._argument(p)
         require(~((p < 0) | (p > 1)), "A probability must lie between 0 and 1.")
         return p
 
@@ -203,16 +212,28 @@ class Distribution(eqx.Module):
         return jnp.where(inside, x, edge) + self._nan_if_invalid()
 
     def _set(self, **parameters: Any) -> None:
-        """Store the parameters from `__init__`, each of which must be one number."""
-        for name, value in parameters.items():
-            label = f"{type(self).__name__}: {name}"
-            array = as_real(value, label)
-            require(
-                array.ndim == 0,
-                f"{label} must be one number, got shape {array.shape}. Give each input "
-                "its own distribution, or use jax.vmap.",
+        """Store the parameters from `__init__`, broadcast to one shape."""
+        kind = type(self).__name__
+        arrays = {name: as_real(x, f"{kind}: {name}") for name, x in parameters.items()}
+        shapes = {name: array.shape for name, array in arrays.items()}
+        try:
+            shape = np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            raise ValueError(f"{kind}: the shapes {shapes} do not broadcast.") from None
+        require(
+            0 not in shape, f"{kind}: a parameter is empty; the shapes are {shapes}."
+        )
+        require(
+            self._elementwise or not shape,
+            f"{kind}: each parameter must be one number, got the shapes {shapes}. For an "
+            "array, give Inputs a list of distributions.",
+        )
+        for name, array in arrays.items():
+            setattr(
+                self,
+                name,
+                namespace(array).broadcast_to(array, shape) if shape else array,
             )
-            setattr(self, name, array)
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:

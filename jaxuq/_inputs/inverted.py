@@ -1,6 +1,7 @@
 """Distributions whose quantile is found by iteration, and tabulated for sampling."""
 
 import abc
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -88,13 +89,14 @@ class InvertedDistribution(Distribution):
         return Tabulated(self, table, None if known(accurate) else accurate)
 
     @eqx.filter_jit
-    def _table(self) -> tuple[Float[Array, "terms pieces"], Bool[Array, ""]]:
+    def _table(self) -> tuple[Float[Array, "terms pieces *batch"], Bool[Array, ""]]:
         dtype = jnp.result_type(float)
         nodes = np.polynomial.chebyshev.chebpts1(_TERMS)
         scores = (2 * np.arange(_PIECES) + 1 + nodes[:, None]) / _PIECES - 1
-        values = self._solve(*normal_tails(jnp.asarray(_MOST_SCORE * scores, dtype)))
+        scores = scores.reshape(*scores.shape, *[1] * len(self.batch_shape))
+        values = self._solve(*normal_tails(self._argument(_MOST_SCORE * scores)))
         analysis = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, _TERMS - 1))
-        table = jnp.matmul(analysis.astype(dtype), values, precision="highest")
+        table = jnp.tensordot(analysis.astype(dtype), values, 1, precision="highest")
         eps = jnp.finfo(dtype).eps
         allowed = 8 * eps**0.5 * jnp.abs(table[1]) + 64 * eps * jnp.abs(table[0])
         return table, jnp.all(jnp.abs(table[-2:]) <= allowed)
@@ -108,7 +110,7 @@ class Tabulated(eqx.Module):
     """
 
     distribution: InvertedDistribution
-    table: Float[Array, "terms pieces"]
+    table: Float[Array, "terms pieces *batch"]
     accurate: Bool[Array, ""] | None
 
     def _interpolate(self, z: Array) -> Array:
@@ -117,7 +119,13 @@ class Tabulated(eqx.Module):
         )
         piece = jnp.clip(position.astype(jnp.int32), 0, _PIECES - 1)
         t = 2 * (position - piece) - 1
-        rows = [row.at[piece].get(mode="promise_in_bounds") for row in self.table]
+        if batch := self.table.shape[2:]:
+            piece = piece * math.prod(batch) + np.arange(math.prod(batch)).reshape(
+                batch
+            )
+        rows = [
+            row.ravel().at[piece].get(mode="promise_in_bounds") for row in self.table
+        ]
         first, second = rows[-1], jnp.zeros_like(z)
         for row in rows[-2:0:-1]:
             first, second = row + 2 * t * first - second, first

@@ -1,6 +1,7 @@
 """The map from standard normal space to the inputs, in the form that kernels take."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from .._errors import is_traced, require
+from .._numerics.arrays import namespace
 from .distribution import Distribution
 from .inverted import InvertedDistribution
 
@@ -41,16 +43,16 @@ class Transform(eqx.Module):
         counts = []
         for _, group in itertools.groupby(distributions, _kind):
             members = list(group)
-            # Each of these has a table of its own.
+            sizes = [math.prod(member.batch_shape) for member in members]
             if isinstance(members[0], InvertedDistribution):
-                blocks += members
-                counts += [1] * len(members)
+                blocks += map(_with_fewest_tables, members)
+                counts += sizes
                 continue
             if members[0]._elementwise:
-                blocks.append(jax.tree.map(lambda *x: _stack(*x)[:, None], *members))
+                blocks.append(jax.tree.map(_column, *members))
             else:
                 blocks.append(_Mapped(jax.tree.map(_stack_arrays, *members)))
-            counts.append(len(members))
+            counts.append(sum(sizes))
         return cls(tuple(blocks), tuple(counts), correlation)
 
     def tabulated(self) -> "Transform":
@@ -121,18 +123,30 @@ class _Mapped(eqx.Module):
 
 def _kind(distribution: Distribution) -> Any:
     """What two distributions must share for their parameters to be stacked."""
-    if distribution._elementwise:
+    if distribution._elementwise or isinstance(distribution, InvertedDistribution):
         return type(distribution)
     leaves, structure = jax.tree.flatten(distribution)
     return structure, [("array", x.shape) if eqx.is_array(x) else x for x in leaves]
 
 
-def _stack(*values: Any) -> Any:
-    return (jnp if is_traced(values) else np).stack(values)
+def _with_fewest_tables(law: Distribution) -> Distribution:
+    """A block that needs a table for each row, or one for all if the rows are alike."""
+    if not law.batch_shape:
+        return law
+    if not is_traced(law) and all(
+        np.all(x == x.ravel()[0]) for x in jax.tree.leaves(law)
+    ):
+        return jax.tree.map(lambda x: np.asarray(x.ravel()[0]), law)
+    return jax.tree.map(_column, law)
+
+
+def _column(*values: Any) -> Any:
+    xp = namespace(values)
+    return xp.concatenate([xp.ravel(value) for value in values])[:, None]
 
 
 def _stack_arrays(*values: Any) -> Any:
-    return _stack(*values) if eqx.is_array(values[0]) else values[0]
+    return namespace(values).stack(values) if eqx.is_array(values[0]) else values[0]
 
 
 def cast_floats(tree: Tree, dtype: DTypeLike) -> Tree:

@@ -101,11 +101,11 @@ class TruncatedNormal(InvertedDistribution):
     @eqx.filter_jit
     def _moments(self) -> tuple[Array, Array]:
         least, most = self._reach(45)
-        nodes, weights = _gauss(96, least)
+        nodes, weights = (x.reshape(-1, *[1] * least.ndim) for x in _gauss(96, least))
         offset = least + (most - least) * nodes
         weight = weights * jnp.exp(self._log_height(offset))
-        mean = jnp.average(offset, weights=weight)
-        spread = jnp.average(((offset - mean) / (most - least)) ** 2, weights=weight)
+        mean = jnp.average(offset, 0, weight)
+        spread = jnp.average(((offset - mean) / (most - least)) ** 2, 0, weight)
         std = self.scale * (most - least) * jnp.sqrt(spread)
         return self._mode + self.scale * mean, std
 

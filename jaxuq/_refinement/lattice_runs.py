@@ -15,7 +15,7 @@ from .._runs.meshes import PRINTED_MESH
 from .._runs.runs import Runs
 from .._surrogates.lattice.matching import MOST_OFFSET, describe
 from ..designs._design import Design, coarse_to_fine
-from ..designs._lattice import box, on_meshes, place, spacing
+from ..designs._lattice import box, box_of_moments, on_meshes, place, spacing
 
 NOT_TRACED = (
     "Growing a lattice chooses runs as it goes, so it cannot be under jit, vmap or grad. "
@@ -46,7 +46,7 @@ class LatticeRuns:
         self.meshes = 1 if self.sizes is None else len(self.sizes)
         self.runs: Runs | None = None
         if runs is not None:
-            self._resume(runs)
+            self._resume(runs, spread)
 
     def unit(self, x: Any) -> Float[np.ndarray, "n d"]:
         """Points on the scale of the unit box."""
@@ -65,7 +65,8 @@ class LatticeRuns:
             places = (describe(x, design.names) for x in design.x[rows < 0])
             raise ValueError(
                 f"The solver gave NaN or infinity at {listing(places, 3)}, and a "
-                "lattice needs every node. Correct the solver, or narrow the box."
+                "lattice needs every node. Correct the solver, or narrow the box: lower "
+                "spread, or move an input's bound, since nodes lie on it."
             )
         return Runs(design.x, self.runs.y[rows], design.h, names=design.names)
 
@@ -105,7 +106,7 @@ class LatticeRuns:
                 rows[:, mesh] = np.where(distance <= reach, own[nearest], -1)
         return rows.ravel()
 
-    def _resume(self, runs: Runs) -> None:
+    def _resume(self, runs: Runs, spread: float) -> None:
         require(
             isinstance(runs, Runs)
             and runs.x.shape[1] == len(self.inputs)
@@ -116,12 +117,20 @@ class LatticeRuns:
         )
         self._record(runs)
         if self.runs is not None:
+            self._keep_faces(self.runs, spread)
             nearest = np.clip(np.round(4 * self.unit(self.runs.x)) / 4, 0, 1)
             require(
                 (self._rows(nearest) >= 0).any(),
                 "None of runs is on a node of level 5 or below. Use the inputs, spread "
                 "and mesh_sizes that they were made with, and six digits or more.",
             )
+
+    def _keep_faces(self, runs: Runs, spread: float) -> None:
+        """Go on in the runs' own box, if theirs is one whose faces were not moved in."""
+        plain, seen = np.array(box_of_moments(self.inputs, spread)), np.asarray(runs.x)
+        offset = np.abs([seen.min(0), seen.max(0)] - plain)
+        theirs = offset <= _PRINTED_OFFSET * (self.upper - self.lower)
+        self.lower, self.upper = np.where(theirs, plain, [self.lower, self.upper])
 
     def _record(self, runs: Any) -> None:
         if not isinstance(runs, Runs):

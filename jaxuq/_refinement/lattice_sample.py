@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from .._display import show_fields
 from .._errors import as_confidence, as_count, is_traced, require, warn
 from .._inputs.inputs import Inputs
 from .._reliability.counting import Limits
@@ -60,9 +61,11 @@ class LatticeResult(eqx.Module):
     settled: bool
     outside_share: float
     outside_failure_share: Float[np.ndarray, "*shape"]
-    history: tuple[LatticeStep, ...]
-    surrogate: LatticeSurface
+    history: tuple[LatticeStep, ...] = eqx.field(repr=False)
+    surrogate: LatticeSurface = eqx.field(repr=False)
     runs: Runs = eqx.field(repr=False)
+
+    __repr__ = show_fields
 
     def __str__(self) -> str:
         lines = [f"{'level':>5} {'runs':>6}  probability (error)"]

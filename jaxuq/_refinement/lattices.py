@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from .._errors import as_count, require
+from .._inputs.distribution import Numbers
 from .._inputs.inputs import Inputs
 from .._runs.evaluate import Solver
 from .._runs.runs import Runs
@@ -41,8 +41,8 @@ def climb_lattice(
     solver: Solver,
     inputs: Inputs,
     *,
-    below: ArrayLike | None = None,
-    above: ArrayLike | None = None,
+    below: Numbers | None = None,
+    above: Numbers | None = None,
     rtol: float = 0.05,
     max_runs: int = 1000,
     mesh_sizes: Sequence[float] | None = None,
@@ -107,8 +107,8 @@ def refine_lattice(
     solver: Solver,
     inputs: Inputs,
     *,
-    below: ArrayLike | None = None,
-    above: ArrayLike | None = None,
+    below: Numbers | None = None,
+    above: Numbers | None = None,
     level: int | None = None,
     rtol: float = 0.05,
     max_runs: int = 1000,

@@ -17,7 +17,9 @@ class LatinHypercube(HashedSampler):
     It removes the variance that the inputs cause one at a time, which helps means more
     than tail probabilities. `Inputs.sample` returns one hypercube. The estimators
     split n into independent hypercubes, and take their error from the scatter between
-    them. Correlation is applied afterwards, so it disturbs the strata.
+    them. Correlation is applied afterwards, so it disturbs the strata of every input but
+    the first. Estimates stay unbiased, and their intervals hold. For a design of runs,
+    `designs.latin_hypercube` can keep the strata.
 
     Args:
         n: The number of points, at most 2^30 for each replicate.

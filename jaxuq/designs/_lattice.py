@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._errors import as_count, as_positive, is_traced, require
-from .._inputs.inputs import Inputs, require_inputs
+from .._errors import as_count, as_positive, is_traced, known, require
+from .._inputs.inputs import Inputs, require_continuous, require_inputs
 from ._design import Design, coarse_to_fine, require_runs
 
 MOST_NODES = 100_000
@@ -21,6 +21,10 @@ MOST_DEPTH = 12
 MOST_LEVEL = 2 * MOST_DEPTH + 1
 # The elements of a surface, times the coefficients of each.
 MOST_COEFFICIENTS = 2**22
+# A face moves in to the quantile at `spread` scores if it is within the first share of
+# that quantile's distance from a bound, and the density on the bound is under the second
+# share of that at the quantile. Chosen: a lognormal's moves from 26% scatter on.
+_NEAREST, _VANISHING = 0.5, 0.01
 
 # The report's numbering of levels 1 to 6, as pairs of coordinates in eighths.
 _NUMBERED = """
@@ -45,7 +49,9 @@ def lattice(
 
     Args:
         inputs: A bounded input spans its support. Any other spans its mean ± `spread`
-            standard deviations, cut off at its support. Correlation is not used.
+            standard deviations, cut off at its support. Where that comes near a bound
+            that the input avoids, as a wide lognormal does 0, it ends at the quantile of
+            `spread` normal scores. Correlation is not used.
         level: From 1 to 25.
         mesh_sizes: If given, every node is run on each mesh.
         spread: The half-width of the box for an unbounded input.
@@ -77,7 +83,29 @@ class Corners(NamedTuple):
 
 def box(inputs: Inputs, spread: float) -> Corners:
     """The lower and upper corners of the lattice."""
+    plain = box_of_moments(inputs, spread)
+    xp: Any = jnp if is_traced(inputs) else np
+    ends = []
+    for each, *faces in zip(inputs.distributions, *plain, strict=True):
+        faces, support = xp.asarray(faces), xp.asarray(each.support)
+        bounds = xp.isfinite(support)
+        if known(xp.isfinite(faces).all() & (bounds[0] == bounds[1])):
+            ends.append(faces)
+            continue
+        # A lognormal stiffness never comes near 0, and a solver need not work there.
+        quantiles = xp.asarray(each.from_normal([-spread, spread]))
+        bound = xp.where(bounds, support, quantiles)
+        avoided = each.pdf(bound) < _VANISHING * each.pdf(quantiles)
+        near = abs(faces - bound) < _NEAREST * abs(quantiles - bound)
+        moves = ~xp.isfinite(faces) | (avoided & near & ~bounds.all())
+        ends.append(xp.where(moves, quantiles, faces))
+    return Corners(*xp.stack(ends, axis=1))
+
+
+def box_of_moments(inputs: Inputs, spread: float) -> Corners:
+    """Each input's support if it is bounded, or else mean ± spread * std within it."""
     require_inputs(inputs)
+    require_continuous(inputs, "A lattice", "designs.space_filling or latin_hypercube")
     spread = as_positive(spread, "spread")
     require(
         spread <= 8, f"spread is in standard deviations, at most 8; got {spread:g}."
@@ -86,7 +114,8 @@ def box(inputs: Inputs, spread: float) -> Corners:
     ends = []
     for each in inputs.distributions:
         support = xp.asarray(each.support)
-        reach = each.mean + np.array([-spread, spread]) * each.std
+        with np.errstate(invalid="ignore"):  # A heavy tail has no moments.
+            reach = each.mean + np.array([-spread, spread]) * each.std
         bounded = xp.isfinite(support).all()
         ends.append(xp.where(bounded, support, xp.clip(reach, *support)))
     return Corners(*xp.stack(ends, axis=1))

@@ -205,7 +205,9 @@ def test_gamma_and_beta_quantiles_for_any_shape(log_a, log_b, log_p):
     [
         (lambda: uq.Normal(0, -1), "std must be positive"),
         (lambda: uq.Normal(np.nan, 1), "mean must be finite"),
-        (lambda: uq.Normal([0, 1], 1), "one number"),
+        (lambda: uq.Normal([0, 1], [1, 2, 3]), "do not broadcast"),
+        (lambda: uq.Normal([0, 1], [1, -1]), "std must be positive"),
+        (lambda: uq.Normal([], 1), "empty"),
         (lambda: uq.Normal("a", 1), "real number"),
         (lambda: uq.LogNormal(-1, 1), "mean must be positive"),
         (lambda: uq.Gumbel(0, 0), "std must be positive"),

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from romero import INPUTS
 from scipy.special import ndtr
-from scipy.stats import truncnorm
+from scipy.stats import gamma, lognorm, t, truncnorm, weibull_min
 
 import jaxuq as uq
 
@@ -238,3 +238,37 @@ def test_example_and_benchmark(root, python, tmp_path):
     assert "Level 6's time" in python(
         root / "examples/benchmarks/lattice.py", "--quick"
     )
+
+
+def test_no_node_lies_where_a_skewed_input_never_goes():
+    def quotient(x):
+        return x[0] / x[1]
+
+    k = uq.LogNormal(1, 0.35)
+    inputs = uq.Inputs({"load": uq.Normal(1, 0.1), "k": k})
+    result = uq.refine_lattice(quotient, inputs, above=2.5, **QUICK)
+    z, weights = np.polynomial.hermite_e.hermegauss(20)
+    exact = np.average(k.cdf((1 + 0.1 * z) / 2.5), weights=weights)
+    assert result.settled
+    assert abs(result.value - exact) < 0.05 * exact
+
+    laws = [
+        (uq.LogNormal(1, 0.33), lognorm(np.log1p(0.33**2) ** 0.5, 0, 1.1089**-0.5)),
+        (uq.Weibull(2, 1, loc=5), weibull_min(2, 5)),
+        (gamma(3), gamma(3)),
+        (uq.StudentT(1), t(1)),
+    ]
+    inputs = uq.Inputs({str(i): ours for i, (ours, _) in enumerate(laws)})
+    lower = uq.designs.lattice(inputs, 1).x.min(0)
+    assert_allclose(lower, [truth.ppf(ndtr(-3)) for _, truth in laws])
+    with pytest.raises(ValueError, match="'n' is discrete"):
+        uq.designs.lattice(uq.Inputs({"n": uq.Discrete([1, 2])}), 1)
+
+
+def test_earlier_runs_that_reach_a_bound_keep_their_box():
+    inputs = uq.Inputs({"a": uq.Normal(0, 1), "b": uq.LogNormal(1, 0.5)})
+    cut = uq.Inputs({"a": uq.Uniform(-3, 3), "b": uq.Uniform(0, 2.5)})
+    earlier = uq.evaluate(Counted().__call__, uq.designs.lattice(cut, 5))
+    solver = Counted()
+    result = uq.climb_lattice(solver, inputs, above=1.0, runs=earlier, **QUICK)
+    assert result.settled and not solver.calls
