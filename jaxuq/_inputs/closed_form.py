@@ -9,9 +9,9 @@ from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Scalar
 from scipy.special import zeta
 
+from .._errors import Numbers
 from .distribution import (
     Distribution,
-    Numbers,
     Rule,
     Support,
     Values,

@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from .._errors import as_real, is_traced, known, listing, require
+from .._errors import Numbers, as_real, is_traced, known, listing, require
 from .._numerics.arrays import namespace
 from .._numerics.roots import bisect
-from .distribution import Distribution, Numbers
+from .distribution import Distribution
 from .listed import Discrete, Empirical
 
 KINDS = ("normal", "pearson", "spearman")

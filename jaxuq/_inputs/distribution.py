@@ -3,8 +3,8 @@
 import abc
 import dataclasses
 import numbers
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -14,13 +14,11 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Scalar
 
-from .._errors import as_real, known, require
+from .._errors import Numbers, as_real, known, require
 from .._numerics.arrays import namespace
 from .special import normal_tails
 
 Values = Float[Array, "*shape"]
-# A number, an array, or lists of them.
-Numbers: TypeAlias = ArrayLike | Sequence[Any]
 # The least and greatest possible values.
 Support = tuple[ArrayLike, ArrayLike]
 # A condition on the parameters, and the words for when it is broken.

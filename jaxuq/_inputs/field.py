@@ -10,11 +10,20 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Scalar
 
-from .._errors import as_count, as_real, is_traced, known, listing, require, warn
+from .._errors import (
+    Numbers,
+    as_count,
+    as_real,
+    is_traced,
+    known,
+    listing,
+    require,
+    warn,
+)
 from .._numerics.arrays import constant, namespace
 from .._numerics.undifferentiable import undifferentiable
 from . import karhunen_loeve as kl
-from .distribution import Numbers, Rule, finite, positive
+from .distribution import Rule, finite, positive
 
 MOST_DIMENSIONS = 3
 # The share of the variance that the default terms keep, and the least without a warning.

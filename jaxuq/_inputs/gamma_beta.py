@@ -9,8 +9,9 @@ from jax.nn import sigmoid
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Scalar
 
+from .._errors import Numbers
 from . import incomplete
-from .distribution import Numbers, Rule, Support, Values, bounded, positive
+from .distribution import Rule, Support, Values, bounded, positive
 from .inverted import InvertedDistribution
 
 

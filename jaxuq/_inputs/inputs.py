@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from .._errors import as_real, is_traced, listing, require
+from .._errors import Numbers, as_real, is_traced, listing, require
 from .._numerics.arrays import namespace
 from . import correlation as correlations
-from .distribution import Distribution, Numbers
+from .distribution import Distribution
 from .entries import Entries, Slot, as_variable
 from .field import RandomField
 from .listed import Empirical

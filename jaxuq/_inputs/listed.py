@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Scalar
 
-from .._errors import as_real, require
+from .._errors import Numbers, as_real, require
 from .._numerics.arrays import namespace
 from .._numerics.undifferentiable import undifferentiable
-from .distribution import Distribution, Numbers, Rule, Support, Values
+from .distribution import Distribution, Rule, Support, Values
 from .special import score_of_tails
 
 MOST_VALUES = 10_000_000

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Scalar
 
+from .._errors import Numbers
 from .distribution import (
     Distribution,
-    Numbers,
     Rule,
     Support,
     Values,

@@ -5,8 +5,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Scalar
 
+from .._errors import Numbers
 from . import incomplete
-from .distribution import Numbers, Rule, Support, Values, finite, positive
+from .distribution import Rule, Support, Values, finite, positive
 from .inverted import InvertedDistribution
 
 

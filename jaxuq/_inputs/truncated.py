@@ -14,7 +14,8 @@ from jax import Array, lax
 from jax.scipy.special import erfcx
 from jaxtyping import Scalar
 
-from .distribution import Numbers, Rule, Support, Values, finite, ordered, positive
+from .._errors import Numbers
+from .distribution import Rule, Support, Values, finite, ordered, positive
 from .inverted import InvertedDistribution
 
 

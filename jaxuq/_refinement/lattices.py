@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from .._errors import as_count, require
-from .._inputs.distribution import Numbers
+from .._errors import Numbers, as_count, require
 from .._inputs.inputs import Inputs
 from .._runs.evaluate import Solver
 from .._runs.runs import Runs
