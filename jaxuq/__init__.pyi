@@ -97,6 +97,7 @@ __version__: str
 from ._assess.assess_output import OutputAssessment as OutputAssessment
 from ._assess.assess_output import assess_output as assess_output
 from ._assess.statistics import Statistic as Statistic
+from ._inputs.field import RandomField as RandomField
 from ._inputs.listed import Discrete as Discrete
 from ._inputs.listed import Empirical as Empirical
 from ._inputs.log_uniform import LogUniform as LogUniform
