@@ -78,3 +78,9 @@ def test_a_fit_is_differentiable_in_the_gradients(runs):
 def test_too_many_slopes_are_refused(runs):
     with pytest.raises(ValueError, match="428 runs of 6 inputs"):
         uq.fit(uq.GaussianProcess(), runs.select(np.arange(429) % len(runs)))
+
+
+def test_a_frozen_process_keeps_its_slopes(root):
+    surface = uq.load(root / "tests/frozen/surrogate-v3-sloped-process.json")
+    assert_allclose(surface([0.3, 0.4]), 0.4552056757, rtol=1e-7)
+    assert_allclose(surface([0.3, 0.4]), np.sin(0.3) + 0.4**2, atol=0.01)

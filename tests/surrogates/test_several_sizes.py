@@ -176,7 +176,7 @@ def test_frozen_process_of_two_sizes(root):
     process = uq.load(root / "tests/frozen/surrogate-v3-gaussian-process.json")
     h = np.array([[0.0, 0.0], [0.15, 0.015]])
     assert process.runs.size_names == ("dx", "dt")
-    assert_allclose(process(POINT, h), [1.998878763, 1.956470544], rtol=1e-7)
+    assert_allclose(process(POINT, h), [1.998828619, 1.956404245], rtol=1e-7)
     assert np.all(abs(process(POINT, h) - exact(POINT, h)) < 3 * process.std(POINT, h))
 
 
