@@ -26,7 +26,8 @@ class JaxuqWarning(RuntimeWarning):
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being transformed by `jit`, `vmap` or `grad`."""
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
+    kinds = set(map(type, jax.tree.leaves(trees)))  # Far fewer than the leaves.
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def known(value: Any) -> np.ndarray | None:

@@ -31,6 +31,8 @@ from .union import any_failing
 # share of it. Derived: an untested upper end can be 1.6 times too low, and the whole would
 # then still be within its sampling error.
 NEGLIGIBLE = 0.02
+# Beyond a kink, an untested upper end was this many times too low on the development systems.
+_ROUGH_TAIL = 10.0
 _MARKERS_FAIL = (
     "The value counts those as failures, and the interval spans both readings."
 )
@@ -43,7 +45,7 @@ class Finding(NamedTuple):
         columns: The outputs that it uses.
         faults: What is wrong with the rows, which further runs do not mend.
         untested: What further runs should test.
-        most_seen: The upper end, without the modes that no run has met.
+        most_seen: The most that it could be, but for the modes that no run has met.
         gaps: Those of `untested` that lie between the levels of the design.
     """
 
@@ -149,7 +151,7 @@ def examine(
     if doubts := untested_boundary(band):
         least, most = band.standing.by_errors(band.best.sample, tested=False)
         band = band._replace(lower=min(band.lower, least), upper=max(band.upper, most))
-        most_seen = max(most_seen, most)
+        most_seen = max(most_seen, most) * (1 if band.standing.smooth else _ROUGH_TAIL)
     far = unexplored(band, rng, band.value)
     gaps = between_levels(
         question.space, np.asarray(band.best.event.surface.runs.x), rng
