@@ -1,15 +1,20 @@
 """Linear least squares by a QR factorisation of scaled columns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Scalar
 
+from .arrays import constant, namespace
+
 # Beyond this condition number of the scaled columns, the columns count as dependent.
 # Chosen by judgement: it leaves about six of float64's sixteen digits.
 MOST_CONDITION = 1e10
+# A run whose leverage is this close to 1, to rounding, cannot be left out.
+FULL_LEVERAGE = 1e-9
 
 
 class Factored(NamedTuple):
@@ -24,11 +29,6 @@ class Factored(NamedTuple):
     def solve(self, y: Float[Array, " n *m"]) -> Float[Array, " terms *m"]:
         """The coefficients that minimise |A c - y|."""
         return self.root @ (self.q.T @ y)
-
-    @property
-    def leverage(self) -> Float[Array, " n"]:
-        """The diagonal of the hat matrix."""
-        return jnp.sum(self.q**2, axis=1)
 
 
 class Dependence(NamedTuple):
@@ -76,6 +76,27 @@ def least_squares(
     factored = factor(matrix, keep)
     coefficients = factored.solve(y)
     return coefficients + factored.solve(y - matrix @ coefficients)
+
+
+def left_out(
+    q: Float[Any, "rows terms"], residuals: Float[Any, " rows"], runs: int
+) -> Float[Any, " runs"]:
+    """Each run's residual in a fit without it, or NaN if the fit cannot do without it.
+
+    q has orthonormal columns. The rows come in blocks of one for each run, and all of a
+    run's rows are left out together. The residual is that in the first block.
+    """
+    xp = namespace(q, residuals)
+    own = q.reshape(-1, runs, q.shape[1]).swapaxes(0, 1)
+    if own.shape[1] == 1:
+        spare = 1 - (q**2).sum(axis=1)
+        return residuals / xp.where(spare > FULL_LEVERAGE, spare, np.nan)
+    identity = xp.eye(own.shape[1])
+    spare = identity - own @ own.mT
+    free = xp.linalg.eigvalsh(constant(spare))[:, 0] > FULL_LEVERAGE
+    spare = xp.where(free[:, None, None], spare, identity)
+    errors = xp.linalg.solve(spare, residuals.reshape(-1, runs).T[..., None])
+    return xp.where(free, errors[:, 0, 0], np.nan)
 
 
 def dependence(

@@ -14,8 +14,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from .._display import show_fields
-from .._errors import as_real, is_traced, listing, require, require_float64
+from .._errors import as_real, is_traced, listing, require, require_float64, warn
 from .._numerics.unrolled import fold
+from .._runs.agreement import gradient_problems
 from .._runs.runs import Runs, require_usable
 from .._runs.sizes import size_labels
 from .._sampling.devices import off_the_mesh
@@ -180,8 +181,13 @@ class FitMethod(eqx.Module):
     """A kind of surrogate, with its settings as fields.
 
     A subclass defines `fit`, and also `restore` if its surrogates are to be saved.
+
+    Attributes:
+        uses_gradients: Whether `fit` reads `runs.gradient`. If so, `jaxuq.fit` warns of
+            gradients that are missing or that disagree with the values.
     """
 
+    uses_gradients: ClassVar[bool] = False
     # The format version that `save` writes: the oldest that holds this method's arrays.
     _file_version: ClassVar[int] = 1
 
@@ -222,7 +228,8 @@ def fit(method: FitMethod, runs: Runs) -> Surrogate:
     """Fit a surrogate to solver runs.
 
     The fit works under `jit` and `vmap`, and is differentiable in the runs. Each output
-    of a vector is fitted separately. It needs float64.
+    of a vector is fitted separately. It needs float64. Every method of jaxuq's but
+    `Lattice` also fits the runs' gradients, if they have any.
 
     Args:
         method: `Polynomial`, `Richardson`, `Rational`, `Lattice`, `GaussianProcess`,
@@ -247,6 +254,8 @@ def fit(method: FitMethod, runs: Runs) -> Surrogate:
         )
     require_float64("Fitting a surrogate")
     require_usable(runs)
+    for problem in gradient_problems(runs) if method.uses_gradients else ():
+        warn(problem)
     with off_the_mesh():
         surrogate = method.fit(runs)
     require(

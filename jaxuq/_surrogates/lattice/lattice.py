@@ -36,6 +36,8 @@ _WORRYING_GROWTH = 1000
 class Lattice(FitMethod):
     """Continuous finite elements through the runs of `designs.lattice`.
 
+    It passes through their values, and ignores their gradients.
+
     Prefer it to `Polynomial` for a few inputs and an output that no quadratic follows.
     The box is the one that the runs span, and they may come in any order. Beyond the box
     the nearest element continues, and samplers count such points in `outside_share`.

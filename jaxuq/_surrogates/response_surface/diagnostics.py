@@ -11,20 +11,14 @@ from jaxtyping import Bool, Float, Int
 
 from ..._display import show_fields
 from ..._errors import is_traced, known
-from ..._numerics.linear import factor
+from ..._numerics.linear import factor, left_out
+from ..._runs.agreement import gradient_problems
 from ..._runs.runs import Runs
 from ..._runs.sizes import size_labels
 from ..coding import code
 from .basis import Basis
-from .regression import (
-    Scaling,
-    Solution,
-    Status,
-    columns,
-    jacobian,
-    predictions,
-    t_test,
-)
+from .equations import Equations, Scaling, equations, gaps_differ
+from .regression import Solution, Status, jacobian, predictions, t_test
 from .triples import Triple, central_triple
 
 PROBLEMS = {
@@ -44,8 +38,6 @@ PROBLEMS = {
 # these were chosen by judgement between the two.
 _SMALL_R1 = 0.1
 _SAME_RATIO = 0.1
-# A run whose leverage is this close to 1, to rounding, cannot be left out.
-_FULL_LEVERAGE = 1e-9
 _CAVEAT = (
     " This check can pass on a wrong answer, since a fit with two terms in h matches "
     "three meshes by construction."
@@ -70,8 +62,8 @@ class SurfaceDiagnostics(eqx.Module):
         coefficients, std_errors, t_values, p_values, kept: One for each term.
         residuals: The output minus the fit, at each run.
         rmse: Their root mean square.
-        loo_residuals: The same with each run left out of the fit, to first order for a
-            rational surface. It is NaN for a run that the fit cannot do without.
+        loo_residuals: The same with each run, and its gradient, left out of the fit; to
+            first order for a rational surface. It is NaN for a run that the fit cannot do without.
         loo_error: Their root mean square, an estimate of the error between runs.
         r1: The later terms in h over the first, on the coarsest mesh (Kammer eq. 20).
         r2: (y1 - y2) / (y2 - y3) from the runs on the three finest meshes, coarsest
@@ -82,6 +74,8 @@ class SurfaceDiagnostics(eqx.Module):
             than one standard error.
         status: 0, or a sum of flags that `problems` puts in words.
         sizes: The name of each size, if the runs have an axis of them.
+        gradient_problems: Where the runs' gradients are missing, or disagree with their
+            values. `problems` includes these.
     """
 
     terms: tuple[str, ...] = eqx.field(static=True)
@@ -102,6 +96,7 @@ class SurfaceDiagnostics(eqx.Module):
     close_to_linear: Bool[Array, "*m"]
     status: Int[Array, "*m"]
     sizes: tuple[str, ...] = eqx.field(static=True, default=())
+    gradient_problems: tuple[str, ...] = eqx.field(static=True, default=())
 
     __repr__ = show_fields
 
@@ -114,7 +109,7 @@ class SurfaceDiagnostics(eqx.Module):
     def problems(self) -> tuple[str, ...]:
         """What went wrong in any output, with the fix."""
         found = Status(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None)))
-        return tuple(PROBLEMS[problem] for problem in found)
+        return (*(PROBLEMS[problem] for problem in found), *self.gradient_problems)
 
     @property
     def verdict(self) -> str:
@@ -163,7 +158,9 @@ class SurfaceDiagnostics(eqx.Module):
             f"r1 {r1:.3g}, r2 {r2:.4g}, fitted r2 {fitted:.4g}"
             for r1, r2, fitted in np.broadcast(self.r1, self.r2, self.r2_hat)
         ]
-        return "\n".join([*lines, *self._by_size(ratios), self.verdict])
+        return "\n".join(
+            [*lines, *self._by_size(ratios), self.verdict, *self.gradient_problems]
+        )
 
 
 def diagnose(
@@ -178,7 +175,15 @@ def diagnose(
             triples = [
                 central_triple(coded, h, j, basis.degree) for j in range(len(triples))
             ]
-    return _diagnose(basis, runs, scaling, solution, triples)
+    return _diagnose(
+        basis,
+        runs,
+        scaling,
+        solution,
+        triples,
+        gaps_differ(runs),
+        gradient_problems(runs),
+    )
 
 
 @eqx.filter_jit
@@ -188,16 +193,21 @@ def _diagnose(
     scaling: Scaling,
     solution: Solution,
     triples: list[Triple | None],
+    apart: bool,
+    problems: tuple[str, ...],
 ) -> SurfaceDiagnostics:
-    above, below = columns(basis, runs, scaling)
+    system = equations(basis, runs, scaling, apart)
     scale = scaling.mesh_scale
 
-    def one_output(coefficients: Array, kept: Array, y: Array) -> dict[str, Any]:
-        residuals = y - predictions(coefficients, above, below)
+    def one_output(own: Equations, coefficients: Array, kept: Array) -> dict[str, Any]:
+        above, below, y = own.masked()
+        misfit, size = y - predictions(coefficients, above, below), jnp.abs(y).max()
         factored = factor(jacobian(coefficients, above, below), kept)
-        errors, t, p = t_test(factored, coefficients, residuals, kept, jnp.abs(y).max())
-        spare = 1 - factored.leverage
-        loo = jnp.where(spare > _FULL_LEVERAGE, residuals / spare, jnp.nan)
+        errors, t, p = t_test(
+            factored, coefficients, misfit, kept, size, own.known.sum()
+        )
+        loo = left_out(factored.q, misfit, len(runs))
+        y, residuals = y[: len(runs)], misfit[: len(runs)]
         checks = [
             _mesh_checks(basis, scale.ravel(), coefficients, y, size, triple)
             for size, triple in enumerate(triples)
@@ -213,7 +223,6 @@ def _diagnose(
             **jax.tree.map(lambda *each: jnp.stack(each).reshape(scale.shape), *checks),
         )
 
-    each = jax.vmap(one_output, -1, -1) if runs.y.ndim == 2 else one_output
     return SurfaceDiagnostics(
         terms=basis.names(runs.names, size_labels(runs)),
         sizes=size_labels(runs) if scale.ndim else (),
@@ -221,7 +230,8 @@ def _diagnose(
         kept=solution.kept,
         close_to_linear=solution.close_to_linear,
         status=solution.status,
-        **each(solution.coefficients, solution.kept, runs.y),
+        gradient_problems=problems,
+        **system.each_output(one_output, solution.coefficients, solution.kept),
     )
 
 

@@ -11,7 +11,8 @@ class Polynomial(SurfaceMethod):
     """The full polynomial of a total degree (Alvin eq. 1), for runs on one mesh.
 
     It keeps that mesh's bias, and ignores h. Prefer `Richardson` or `Rational` when the
-    runs cover several meshes.
+    runs cover several meshes. If the runs have gradients it fits those too, and a quadratic
+    in d inputs then needs d + 1 runs in place of (d + 1) (d + 2) / 2.
 
     Args:
         degree: The total degree in the inputs.

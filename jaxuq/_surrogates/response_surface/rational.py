@@ -19,7 +19,7 @@ class Rational(SurfaceMethod):
 
     The mesh error is taken as a share of y. So the zero of y must be meaningful (kelvin,
     not Celsius), and an output that changes sign is better served by `Richardson`.
-    So are runs with several sizes.
+    So are runs with several sizes. If the runs have gradients it fits those too.
 
     Args:
         order: The solver's order of convergence q.

@@ -16,13 +16,8 @@ from ..._numerics.linear import (
     least_squares,
 )
 from ..._numerics.marquardt import marquardt
-from ..._runs.runs import Runs
-from ..coding import code
 from .basis import Basis
-
-# The terms of the numerator and of the denominator, at each run.
-Above = Float[Array, "n above"]
-Below = Float[Array, "n below"]
+from .equations import Above, Below, Equations
 
 # Residuals below this share of the largest output are rounding error: 45 times float64's
 # epsilon, chosen by judgement.
@@ -45,14 +40,6 @@ class Status(enum.IntFlag):
     BAD_RUNS = 32
 
 
-class Scaling(NamedTuple):
-    """The box that the inputs are coded over, and the size that h is divided by."""
-
-    lower: Float[Array, " d"]
-    upper: Float[Array, " d"]
-    mesh_scale: Float[Array, "*sizes"]
-
-
 class TTest(NamedTuple):
     """A two-sided test of each term. It is NaN for a term that was dropped."""
 
@@ -70,14 +57,6 @@ class Solution(NamedTuple):
     status: Int[Array, "*m"]
 
 
-def columns(basis: Basis, runs: Runs, scaling: Scaling) -> tuple[Above, Below]:
-    """The numerator's and the denominator's terms at the runs."""
-    lower, upper, mesh_scale = scaling
-    h = jnp.ones(len(runs)) if runs.h is None else jnp.asarray(runs.h) / mesh_scale
-    h = h.reshape(len(runs), -1)
-    return basis.above(jnp.asarray(code(runs.x, lower, upper)), h), basis.below(h)
-
-
 def flag(condition: Any, status: Status) -> Array:
     """The status where the condition holds, and zero elsewhere."""
     return jnp.where(condition, jnp.int32(status.value), jnp.int32(0))
@@ -89,9 +68,10 @@ def t_test(
     residuals: Float[Array, " n"],
     kept: Bool[Array, " terms"],
     size: Scalar,
+    observed: Scalar,
 ) -> TTest:
-    """Test each coefficient against the lack of fit."""
-    freedom = len(residuals) - kept.sum()
+    """Test each coefficient against the lack of fit of so many observed numbers."""
+    freedom = observed - kept.sum()
     variance = jnp.maximum(residuals @ residuals / freedom, (ROUNDING * size) ** 2)
     errors = jnp.sqrt(variance) * jnp.linalg.norm(factored.root, axis=1)
     errors = jnp.where(kept & (freedom > 0), errors, jnp.nan)
@@ -107,6 +87,7 @@ def _prune(
     matrix: Float[Array, "n terms"],
     y: Float[Array, " n"],
     kept: Bool[Array, " terms"],
+    observed: Scalar,
     significance: float,
 ) -> Array:
     """Drop the least significant term and refit, until every term passes its t-test.
@@ -119,7 +100,9 @@ def _prune(
         factored = factor(matrix, kept)
         coefficients = factored.solve(y)
         residuals = y - matrix @ coefficients
-        p = t_test(factored, coefficients, residuals, kept, jnp.ones(())).p_values
+        p = t_test(
+            factored, coefficients, residuals, kept, jnp.ones(()), observed
+        ).p_values
         p = jnp.nan_to_num(p).at[0].set(0)
         worst = jnp.argmax(p)
         fails = p[worst] > significance
@@ -182,13 +165,12 @@ def _has_pole(basis: Basis, gammas: Array) -> Array:
 
 def solve(
     basis: Basis,
-    above: Above,
-    below: Below,
-    y: Float[Array, " n"],
+    equations: Equations,
     significance: float | None,
     refine: bool,
 ) -> Solution:
     """Fit one output, pruning at this significance level if it is not None."""
+    (above, below, y), observed = equations.masked(), equations.known.sum()
     size = lax.stop_gradient(jnp.abs(y).max())
     y = y / jnp.where(size > 0, size, 1)
     matrix = linearised(above, below, y)
@@ -199,7 +181,7 @@ def solve(
         singular = ~(dependence(matrix, kept).condition < MOST_CONDITION)
         status |= flag(singular, Status.RANK_DEFICIENT)
     if significance is not None:
-        kept = _prune(*lax.stop_gradient((matrix, y)), kept, significance)
+        kept = _prune(*lax.stop_gradient((matrix, y)), kept, observed, significance)
     close = jnp.array(True)
     if not basis.denominator and significance is None:
         # Under vmap, every output then shares one factorisation.
@@ -211,7 +193,7 @@ def solve(
         refined, converged = _refine(coefficients, kept, above, below, y)
         after = jnp.sum((predictions(refined, above, below) - y) ** 2)
         # A gain of one residual variance is a move of one standard error.
-        variance = after / jnp.maximum(len(y) - kept.sum(), 1)
+        variance = after / jnp.maximum(observed - kept.sum(), 1)
         close = before - after <= variance + len(y) * (100 * ROUNDING) ** 2
         coefficients = refined if refine else coefficients
         pole = _has_pole(basis, lax.stop_gradient(coefficients[basis.linear_size :]))

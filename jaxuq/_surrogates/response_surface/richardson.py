@@ -40,6 +40,9 @@ class Richardson(SurfaceMethod):
     With several sizes, such as mesh size and time step, each has a series of its own and
     their errors add. What they do together is left in the residuals.
 
+    If the runs have gradients it fits those too. Their mesh error is the slope of the terms
+    in h, so it takes a `coupling` of 1 or more to remove it.
+
     Args:
         order: The solver's order of convergence q, any positive number; or one for
             each size, such as (2, 1). `verify_order(runs).order` observes them.

@@ -1,6 +1,7 @@
 """The response surface behind `Polynomial`, `Richardson` and `Rational`."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -19,17 +20,8 @@ from ..saved import SavedFit
 from ..surrogate import FitMethod, Surrogate
 from .basis import Basis
 from .diagnostics import PROBLEMS, SurfaceDiagnostics, diagnose
-from .regression import (
-    Above,
-    Below,
-    Scaling,
-    Solution,
-    Status,
-    columns,
-    flag,
-    linearised,
-    solve,
-)
+from .equations import Equations, Scaling, equations, gaps_differ
+from .regression import Solution, Status, flag, linearised, solve
 
 MOST_TERMS = 3000
 MOST_ENTRIES = 10**8
@@ -40,6 +32,7 @@ _WORRYING_CONDITION = 1e6
 class SurfaceMethod(FitMethod):
     """A least-squares fit of a fixed set of terms."""
 
+    uses_gradients: ClassVar[bool] = True
     prune: eqx.AbstractVar[bool]
     significance: eqx.AbstractVar[float]
 
@@ -56,7 +49,7 @@ class SurfaceMethod(FitMethod):
         basis = self.basis(runs.x.shape[1])
         _require_enough(self, basis, runs)
         # Keep the caller's runs, which may be concrete where jit's copy would be traced.
-        scaling, solution = _fit_arrays(self, runs)
+        scaling, solution = _fit_arrays(self, runs, gaps_differ(runs))
         surface = ResponseSurface(self, runs, *scaling, *solution)
         if (status := known(surface.status)) is not None:
             found = Status(int(np.bitwise_or.reduce(status, axis=None)))
@@ -128,10 +121,6 @@ class ResponseSurface(Surrogate):
         )
         return diagnose(self.basis, self.runs, self._scaling, solution)
 
-    def columns(self) -> tuple[Above, Below]:
-        """The numerator's and the denominator's terms at the runs."""
-        return columns(self.basis, self.runs, self._scaling)
-
     @property
     def _scaling(self) -> Scaling:
         return Scaling(self.lower, self.upper, self.mesh_scale)
@@ -146,51 +135,55 @@ class ResponseSurface(Surrogate):
 
 
 @eqx.filter_jit
-def _fit_arrays(method: SurfaceMethod, runs: Runs) -> tuple[Scaling, Solution]:
+def _fit_arrays(
+    method: SurfaceMethod, runs: Runs, apart: bool
+) -> tuple[Scaling, Solution]:
     runs = jax.tree.map(lambda leaf: leaf.astype(float), runs)
     basis = method.basis(runs.x.shape[1])
     h = jnp.ones(1) if runs.h is None else runs.h
     scaling = Scaling(runs.x.min(0), runs.x.max(0), h.max(0))
-    above, below = columns(basis, runs, scaling)
+    system = equations(basis, runs, scaling, apart)
     significance = method.significance if method.prune else None
     refine = getattr(method, "refine", True)
-    y = runs.y.reshape(len(runs), -1)
-    solution = jax.vmap(
-        lambda y: solve(basis, above, below, y, significance, refine), 1, -1
-    )(y)
-
-    condition = dependence(above).condition
-    # At each point, the continuum and the denominator must be told apart by h alone.
-    spread = dependence(jnp.hstack([jnp.ones((len(runs), 1)), below])).condition
-    singular = ~(jnp.maximum(condition, spread) < MOST_CONDITION)
     mixed = (basis.mesh_terms == 0) & (h < scaling.mesh_scale * (1 - SAME_MESH)).any()
-    bad = ~(jnp.isfinite(y).all(0) & jnp.isfinite(runs.x).all() & (h > 0).all())
-    status = (
-        solution.status
-        | flag(singular, Status.RANK_DEFICIENT)
-        | flag(condition > _WORRYING_CONDITION, Status.ILL_CONDITIONED)
-        | flag(mixed, Status.MIXED_MESHES)
-        | flag(bad, Status.BAD_RUNS)
-    )
-    unusable = status & (Status.RANK_DEFICIENT | Status.BAD_RUNS).value > 0
-    coefficients = solution.coefficients + lax.stop_gradient(
-        jnp.where(unusable, jnp.nan, 0)
-    )
-    solution = solution._replace(coefficients=coefficients, status=status)
-    if runs.y.ndim == 1:
-        solution = jax.tree.map(lambda each: each[..., 0], solution)
-    return scaling, solution
+    # At each point, the continuum and the denominator must be told apart by h alone.
+    below = system.below[: len(runs)]
+    spread = dependence(jnp.hstack([jnp.ones((len(runs), 1)), below])).condition
+
+    def one_output(own: Equations) -> Solution:
+        solution = solve(basis, own, significance, refine)
+        condition = dependence(own.masked()[0]).condition
+        singular = ~(jnp.maximum(condition, spread) < MOST_CONDITION)
+        bad = ~(jnp.isfinite(own.y).all() & jnp.isfinite(runs.x).all() & (h > 0).all())
+        status = (
+            solution.status
+            | flag(singular, Status.RANK_DEFICIENT)
+            | flag(condition > _WORRYING_CONDITION, Status.ILL_CONDITIONED)
+            | flag(mixed, Status.MIXED_MESHES)
+            | flag(bad, Status.BAD_RUNS)
+        )
+        unusable = status & (Status.RANK_DEFICIENT | Status.BAD_RUNS).value > 0
+        spoilt = lax.stop_gradient(jnp.where(unusable, jnp.nan, 0))
+        return solution._replace(
+            coefficients=solution.coefficients + spoilt, status=status
+        )
+
+    return scaling, system.each_output(one_output)
 
 
 def _require_enough(method: SurfaceMethod, basis: Basis, runs: Runs) -> None:
     name = type(method).__name__
     # Nonlinear or pruned outputs each have a matrix of their own.
-    copies = runs.y[0].size if basis.denominator or method.prune else 1
+    apart = basis.denominator or method.prune or gaps_differ(runs)
+    copies = runs.y[0].size if apart else 1
+    each = 1 if runs.gradient is None else 1 + basis.dimension
     require(
-        basis.size <= MOST_TERMS and basis.size * len(runs) * copies <= MOST_ENTRIES,
+        basis.size <= MOST_TERMS
+        and basis.size * len(runs) * each * copies <= MOST_ENTRIES,
         f"{name} has {basis.size:,} terms for {len(runs):,} runs. The limits are "
         f"{MOST_TERMS:,} terms, and {MOST_ENTRIES:.0e} for terms times runs (times "
-        "outputs, if rational or pruned). Lower degree, or fit fewer outputs at once.",
+        "inputs + 1, with gradients; times outputs, if rational or pruned). Lower "
+        "degree, or fit fewer outputs at once.",
     )
     if basis.mesh_terms:
         require(
@@ -201,10 +194,15 @@ def _require_enough(method: SurfaceMethod, basis: Basis, runs: Runs) -> None:
         _require_an_order_each(method, basis, runs)
         _require_meshes(name, basis.mesh_terms, runs)
         require_separable(runs)
+    least = -(-(basis.size + method.prune) // each)
+    if runs.gradient is not None and basis.degree > 1:
+        # Curvature shows only along the steps between runs, which must span the inputs.
+        least = max(least, basis.dimension + 1)
     require(
-        len(runs) >= basis.size + method.prune,
+        len(runs) >= least,
         f"{name} has {basis.size} terms here, so it needs at least "
-        f"{basis.size + method.prune} runs, but got {len(runs)}. Add runs, or lower degree.",
+        f"{least} runs{' with gradients' * (each > 1)}, but got {len(runs)}. Add runs, or "
+        "lower degree.",
     )
 
 
@@ -240,17 +238,16 @@ def _require_meshes(name: str, terms: int, runs: Runs) -> None:
 
 
 def _explain_rank(surface: ResponseSurface) -> str:
-    above, below = surface.columns()
+    worst = int(np.argmax(np.ravel(surface.status) & Status.RANK_DEFICIENT))
+    runs = surface.runs.output(worst)
+    above, below, y = equations(surface.basis, runs, surface._scaling, False).masked()
     matrix, fix = (
         above,
         "Vary the inputs independently, over more levels, or lower degree"
         + (" or coupling." if surface.basis.numerator else "."),
     )
     if dependence(above).condition < MOST_CONDITION:
-        worst = np.argmax(np.ravel(surface.status) & Status.RANK_DEFICIENT)
-        matrix = linearised(
-            above, below, surface.runs.y.reshape(len(above), -1)[:, worst]
-        )
+        matrix = linearised(above, below, y)
         fix = "Add a mesh, or use fewer terms in h."
     weights = known(jnp.abs(dependence(matrix).weakest))
     terms = surface.basis.names(surface.runs.names, size_labels(surface.runs))
