@@ -58,6 +58,7 @@ class GaussianProcess(FitMethod):
     order: Orders = eqx.field(static=True)
     logarithm: bool = eqx.field(static=True)
 
+    uses_gradients: ClassVar[bool] = True
     _file_version: ClassVar[int] = FILE_VERSION
 
     def __init__(self, order: OrdersLike = None, *, logarithm: bool = True) -> None:
