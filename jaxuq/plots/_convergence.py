@@ -9,12 +9,11 @@ from matplotlib.axes import Axes
 from .._assess.result import Assessment
 from .._convergence.extrapolate import Extrapolation, extrapolate
 from .._convergence.series import Convergence
-from .._errors import as_count, listing, require
-from .._runs.meshes import refined_sizes
-from .._runs.sizes import size_labels
+from .._errors import require
+from .._runs.meshes import refined_sizes, size_count
 from .._surrogates.process.surface import ProcessSurface
 from .._surrogates.surrogate import Surrogate
-from ._axes import axes, one_output, plain
+from ._axes import axes, one_output, one_size, plain, size_axis
 
 # Half of a normal's 95% interval, in standard deviations.
 _Z_95 = 1.96
@@ -52,14 +51,9 @@ def _of_surface(
 ) -> _Picture:
     runs = surface.runs
     require(runs.h is not None, "convergence needs runs with mesh sizes.")
-    labels, every = size_labels(runs), np.asarray(runs.h)
-    if isinstance(size, str):
-        require(size in labels, f"size must be one of {listing(labels)}, got {size!r}.")
-        size = labels.index(size)
-    size = as_count(size, "size", 0, len(labels) - 1)
-    h = every.reshape(len(runs), -1)[:, size]
+    (column, name, h), every = one_size(runs, size), np.asarray(runs.h)
     grid = np.linspace(0, h.max(), 200)
-    axis = np.eye(len(labels))[size].reshape(every.shape[1:])
+    axis = np.eye(size_count(runs))[column].reshape(every.shape[1:])
     along, at_runs = np.multiply.outer(grid, axis), every * axis
     curve, here, there, y = (
         one_output(values, runs.y.shape[1:], output)
@@ -70,11 +64,11 @@ def _of_surface(
             runs.y,
         )
     )
-    band, refined = None, size in refined_sizes(runs)
+    band, refined = None, column in refined_sizes(runs)
     if isinstance(surface, ProcessSurface) and refined:
         half = _Z_95 * one_output(surface.std(point, along), runs.y.shape[1:], output)
         band = curve - half, curve + half
-    return _Picture(h, here + y - there, grid, curve, band, labels[size], refined)
+    return _Picture(h, here + y - there, grid, curve, band, name, refined)
 
 
 def convergence(
@@ -101,7 +95,7 @@ def convergence(
         picture = _of_surface(result.surrogate, point, output, size)
     else:
         picture = _of_surface(result, (result.lower + result.upper) / 2, output, size)
-    ax = axes(ax, "mesh size h" if picture.size == "h" else picture.size, "output")
+    ax = axes(ax, size_axis(picture.size), "output")
     (line,) = ax.plot(picture.grid, picture.curve, label="fit")
     colour = line.get_color()
     if picture.band is not None:

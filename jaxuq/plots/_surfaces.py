@@ -6,34 +6,36 @@ from matplotlib.axes import Axes
 from .._errors import as_count
 from .._runs.meshes import meshes
 from .._runs.runs import Runs
-from .._runs.sizes import size_labels
 from .._surrogates.surrogate import Surrogate
 from ..designs import Design
-from ._axes import axes, input_names, one_output, plain
+from ._axes import axes, input_names, one_output, one_size, plain, size_axis
 
 
 def design(
-    result: Design | Runs, *, ax: Axes | None = None, columns: tuple[int, int] = (0, 1)
+    result: Design | Runs,
+    *,
+    ax: Axes | None = None,
+    columns: tuple[int, int] = (0, 1),
+    size: int | str = 0,
 ) -> Axes:
-    """The runs, seen along two inputs. A coarser mesh has a larger ring."""
-    x = np.asarray(result.x)
+    """The runs, seen along two inputs. A coarser mesh has a larger ring.
+
+    Of several sizes, the rings show the one that `size` names or numbers.
+    """
+    x, shown = np.asarray(result.x), one_size(result, size)
     names = input_names(result.names, x.shape[1])
-    h = np.ones(len(x)) if result.h is None else np.asarray(result.h)
-    labels = size_labels(result) or ("h",)
-    rounded = np.stack([s[i] for s, i in map(meshes, h.reshape(len(h), -1).T)], axis=1)
-    sizes, mesh = np.unique(rounded, axis=0, return_inverse=True)
+    levels, mesh = meshes(shown.h)
     if len(names) == 1:
-        x = np.c_[x, rounded]
-        names = (*names, *(["mesh size h"] if h.ndim == 1 else labels))
+        x, names = np.c_[x, levels[mesh]], (*names, size_axis(shown.name))
     i, j = (as_count(column, "columns", 0, len(names) - 1) for column in columns)
     ax = axes(ax, names[i], names[j])
-    for k, size in enumerate(sizes):
+    for k, level in enumerate(levels):
         style = {
             "fillstyle": "none",
             "markersize": 4 + 4 * k,
-            "label": plain(", ".join(map("{} = {:.4g}".format, labels, size))),
+            "label": plain(f"{shown.name} = {level:.4g}"),
         }
-        ax.plot(*x[mesh.ravel() == k][:, [i, j]].T, "o", **style)  # type: ignore[arg-type]
+        ax.plot(*x[mesh == k][:, [i, j]].T, "o", **style)  # type: ignore[arg-type]
     if result.h is not None:
         ax.legend()
     return ax

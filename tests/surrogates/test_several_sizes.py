@@ -158,7 +158,7 @@ def test_files_of_several_sizes_are_version_3(surface, root, tmp_path):
     assert plain["version"] == 1 and "size_names" not in plain["runs"]
 
 
-def test_plots_show_one_size_or_every_mesh(surface, runs):
+def test_plots_show_one_size(surface, runs):
     ax = uq.plots.convergence(surface, ax=Figure().subplots(), size="dt")
     middle = (surface.lower + surface.upper) / 2
     for line in ax.lines[:2]:
@@ -167,9 +167,9 @@ def test_plots_show_one_size_or_every_mesh(surface, runs):
     assert ax.get_xlabel() == "dt" and dt.max() == 0.04
     with pytest.raises(ValueError, match="one of dx, dt"):
         uq.plots.convergence(surface, ax=ax, size="dy")
-    lines = uq.plots.design(runs, ax=Figure().subplots()).lines
+    lines = uq.plots.design(runs, ax=Figure().subplots(), size=1).lines
     counts = {line.get_label(): len(line.get_xdata()) for line in lines}
-    assert len(counts) == 6 and counts["dx = 0.2, dt = 0.02"] == 12
+    assert counts == {"dt = 0.01": 3, "dt = 0.02": 18, "dt = 0.04": 4}
 
 
 def test_frozen_process_of_two_sizes(root):
