@@ -12,6 +12,7 @@ import numpy as np
 from .._errors import is_traced, listing, require
 from .._runs.runs import Runs
 from .._runs.store import with_nulls
+from .chaos.polynomial_chaos import PolynomialChaos
 from .lattice.lattice import Lattice
 from .process.gaussian_process import GaussianProcess
 from .response_surface.polynomial import Polynomial
@@ -25,7 +26,14 @@ MOST_BYTES = 2**30
 
 _BUILT_IN: dict[str, type[FitMethod]] = {
     kind.__name__: kind
-    for kind in (GaussianProcess, Lattice, Polynomial, Richardson, Rational)
+    for kind in (
+        GaussianProcess,
+        Lattice,
+        Polynomial,
+        PolynomialChaos,
+        Richardson,
+        Rational,
+    )
 }
 # The first format whose runs may have several sizes, or gradients. Other runs keep an
 # older one.

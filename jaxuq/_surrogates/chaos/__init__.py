@@ -1,0 +1,1 @@
+"""Sparse polynomial chaos, with terms for the mesh error."""
