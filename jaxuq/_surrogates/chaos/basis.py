@@ -135,7 +135,7 @@ class ChaosBasis(eqx.Module):
             value, slope = tabulated_score(table, x)
         return (value - self.centre[i]) * (1 / self.scale[i]), slope / self.scale[i]
 
-    def variables(self, x: Float[Any, "d *batch"]) -> list[Any]:
+    def variables(self, x: Float[Any, " d *batch"]) -> list[Any]:
         """Each independent variable. XLA drops those of a list that are not used."""
         u = [self._standardised(i, x[i])[0] for i in range(len(self.names))]
         if self.whitening is not None:

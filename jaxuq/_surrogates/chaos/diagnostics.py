@@ -21,6 +21,8 @@ _MOST_ERROR = 0.2
 # Derived: runs of order 1 on meshes that halve, fitted as order 2, make the later terms in
 # h 0.46 of the first on the coarsest mesh. Kammer calls 0.1 small.
 _MOST_LATER = 0.25
+# Those terms count only if one of them is this many standard errors from zero.
+_STANDARD_ERRORS = 4.0
 # Runs whose standard deviation in some input is below this share of the input's own do not
 # cover it. Chance does that to ten random runs once in four thousand times.
 _LEAST_SPREAD, _RUNS_TO_SPREAD = 0.33, 10
@@ -122,12 +124,16 @@ def norm(values: Any, axis: int) -> Any:
 
 
 def judge(
+    mesh: MeshFactors,
     equations: Equations,
     solution: Solution,
-    mesh: MeshFactors,
+    orthonormal: Float[Any, "terms factors m"],
     coefficients: Float[Any, "terms factors m"],
 ) -> dict[str, Any]:
-    """The arrays of `ChaosDiagnostics` that a fit gives, each ending in an axis of outputs."""
+    """The arrays of `ChaosDiagnostics` that a fit gives, each ending in an axis of outputs.
+
+    The two tables of coefficients are for orthonormal mesh factors, and for powers of h.
+    """
     xp, n = namespace(solution), solution.residuals.shape[1]
     checked = xp.isfinite(solution.loo_residuals)
     count = checked.sum(axis=1)
@@ -141,12 +147,14 @@ def judge(
     relative = error / xp.where(spread == 0, 1, spread)
     first = norm(coefficients[:, 1 : mesh.leading].sum(axis=1), 0)
     later = norm(coefficients[:, mesh.leading :].sum(axis=1), 0)
+    chance = _STANDARD_ERRORS * error / np.sqrt(n) + rounding
+    seen = xp.abs(orthonormal[:, mesh.leading :]).max(axis=(0, 1), initial=0) > chance
     # With gradients a few runs may do, and those may lie close in some input by chance.
     covered = equations.values[1].std(axis=1).min() > _LEAST_SPREAD
     excused = equations.slopes is not None and n < _RUNS_TO_SPREAD
     flags = {
         Status.NOT_SPARSE: ~(relative <= _MOST_ERROR),
-        Status.NOT_ASYMPTOTIC: later > _MOST_LATER * first + rounding,
+        Status.NOT_ASYMPTOTIC: (later > _MOST_LATER * first) & seen,
         Status.NARROW_RUNS: ~(covered | excused),
     }
     status = sum(flag.value * found for flag, found in flags.items())

@@ -27,7 +27,7 @@ def first_variances(
     """Var E[y | x_i] for each input."""
     xp, degrees = namespace(basis, coefficients), as_degrees(terms, len(basis.names))
     total = degrees.sum(axis=1)
-    variances = list(((degrees.T == total) & (total > 0)) @ coefficients**2)
+    variances = list(((total == degrees.T) & (total > 0)) @ coefficients**2)
     if basis.whitening is not None:
         tied = degrees[:, basis.correlated]
         # Given a·z = s, a term averages to sqrt(k! / α!) a^α times ψ_k(s), where k = |α|.

@@ -46,7 +46,7 @@ class MeshFactors(NamedTuple):
         powers: list[np.ndarray] = []
         for place, power in enumerate(leading + later):
             matrix = ((h / h.max(axis=0))[:, None] ** [*powers, power]).prod(axis=-1)
-            r = np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0), "r")
+            r = np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0)).R
             if len(r) > len(powers) and abs(r[-1, -1]) > _INDEPENDENT:
                 powers.append(power)
             else:
@@ -59,7 +59,7 @@ class MeshFactors(NamedTuple):
 
     def require_suits(self, runs: Runs) -> None:
         """Refuse runs whose meshes do not determine these factors, or call for others."""
-        if (h := known(runs.h)) is not None:
+        if runs.h is not None and (h := known(runs.h)) is not None:
             h = h.reshape(len(h), -1)
             factors = self.at((h / h.max(axis=0)).T)
             require(
@@ -68,7 +68,7 @@ class MeshFactors(NamedTuple):
                 "refit needs runs on as many meshes as the first.",
             )
 
-    def at(self, h: Float[Any, "sizes *batch"]) -> Float[Any, "factors *batch"]:
+    def at(self, h: Float[Any, " sizes *batch"]) -> Float[Any, " factors *batch"]:
         """Each factor, for sizes that are divided by the coarsest."""
 
         def factor(power: tuple[float, ...]) -> Any:

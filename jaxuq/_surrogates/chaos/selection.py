@@ -180,14 +180,12 @@ class _Search:
         q, y, terms = q[:, self.known], self.y[self.known], np.arange(1, len(q) + 1)
         residuals = y - np.cumsum((q @ y)[:, None] * q, axis=0)
         spare = 1 - np.cumsum(q * q, axis=0)
-        errors = residuals / np.maximum(spare, FULL_LEVERAGE)
-        # Without a row that a term depends on, the fit is the one before that term.
-        before = (spare > FULL_LEVERAGE).sum(axis=0) - 1
-        last = np.where(before >= self.leading - 1, errors[before, range(len(y))], 0)
-        errors = np.where(spare > FULL_LEVERAGE, errors, last)
+        # A row that some term depends on, as a mesh's only run does, cannot be left out.
+        free = spare > FULL_LEVERAGE
+        errors = residuals / np.where(free, spare, np.inf)
         continuum = self.pool.rows[indices, -1] == 0
         trace = np.cumsum(continuum @ _inverse(r) ** 2)
-        square = np.maximum(np.einsum("ij,ij->i", errors, errors), self.floor)
+        square = np.maximum((errors**2).sum(axis=1), self.floor) / free.sum(axis=1)
         logarithm = np.log(square * correction(self.count, terms, trace))
         group = self.pool.group[indices]
         prices = self._price(group, np.tril(group[:, None] == group).sum(axis=1))

@@ -74,9 +74,10 @@ class Selection(NamedTuple):
         solution = solve(equations, own, used)
         place = np.maximum(np.cumsum(kept.reshape(len(kept), -1), axis=1) - 1, 0)
         table = xp.take_along_axis(solution.coefficients, place, axis=1)
-        table = (table.reshape(kept.shape) * kept @ equations.mixing).transpose(1, 2, 0)
+        orthonormal = (table.reshape(kept.shape) * kept).transpose(1, 2, 0)
+        table = equations.mixing.T @ orthonormal
         evidence = judge(
-            constant(equations), constant(solution), self.mesh, constant(table)
+            self.mesh, *constant((equations, solution, orthonormal, table))
         )
         if runs.y.ndim == 1:
             return jax.tree.map(lambda each: each[..., 0], (table, evidence))  # type: ignore[no-any-return]
