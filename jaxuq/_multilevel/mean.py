@@ -1,0 +1,98 @@
+"""The mean and standard deviation of a solver's output at h = 0."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from .._errors import require
+from .._reliability.outcome import REPLICATES, EstimateStatus, flag
+from .._sampling.devices import Job
+from .allot import Allotment, allot, solves
+from .answer import Goal
+from .gradient import constant, deviations
+from .ladder import Ladder, Number, difference
+from .levels import Levels
+from .quantity import Quantity, Reading, Slopes, differences, own_mesh, pooled
+from .results import MultilevelPropagation
+
+MOST_OUTPUTS = 1000
+
+
+class Output(Quantity):
+    """The solver's output, and as `extra` its squared distance from a centre.
+
+    Each mesh has its own centre, so that its bias does not swell the squares.
+    """
+
+    centres: Float[Array, "meshes m"]
+
+    @classmethod
+    def of(cls, ladder: Ladder) -> "Output":
+        medians = ladder.climb(jnp.zeros(ladder.dimension), ladder.meshes - 1)
+        centres = jnp.where(jnp.isfinite(medians), medians, 0)
+        return cls(ladder, jnp.ones(ladder.meshes), centres)
+
+    def usual_calls(self) -> Float[np.ndarray, " meshes"]:
+        return np.ones(self.ladder.meshes)
+
+    def read(self, level: Number, z: Float[Array, " d"]) -> Reading:
+        y, run = self.ladder.climb(z, level), jnp.arange(self.ladder.meshes) <= level
+        good = jnp.isfinite(y).all(0)
+        kept = good & run[:, None]
+        squares = jnp.where(kept, (y - self.centres) ** 2, 0)
+        counts = (each.astype(float) for each in (run, good, ~good))
+        return Reading(jnp.where(kept, y, 0), *counts, squares)  # type: ignore[call-arg]
+
+    def slopes(self, level: Number, z: Float[Array, " d"]) -> Slopes:
+        def on(mesh: Number) -> tuple[Array, Array]:
+            y, change, _ = self.ladder.linearise(lambda ladder, _: ladder(mesh, z))
+            return y, jnp.stack(
+                [change, 2 * (y - self.centres[mesh])[:, None] * change]
+            )
+
+        step, change = difference(level, on)
+        return Slopes(jnp.where(jnp.isfinite(step)[:, None], change, 0))
+
+
+def _std(output: Output, done: Allotment, moved: Float[Array, "2 m"]) -> Array:
+    """From two moments about the centres, each extrapolated at the mean's order."""
+    sums = pooled(done.totals.reading, 1)
+    first = done.terms.mean - differences(output.centres)
+    second = own_mesh(differences(sums.extra)) / sums.counted
+    moments = jnp.stack([first, second])
+    first, second = moments.sum(1) + done.bias.gain * moments[:, -1] + moved
+    variance = second - first**2
+    # The root has no derivative at zero, which would make other outputs' NaN.
+    return jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
+
+
+def multilevel_mean(job: Job, goal: Goal) -> MultilevelPropagation:
+    """The kernel of `propagate`, for a job of a `Solver` and `Batches`."""
+    shape = job.model.output_shape(len(job.inputs))
+    require(
+        math.prod(shape) <= MOST_OUTPUTS,
+        f"Multilevel takes at most {MOST_OUTPUTS:,} outputs, got {shape}.",
+    )
+    ladder = Ladder.of(job.model, job.inputs, jnp.atleast_1d)
+    output = Output.of(constant(ladder))
+    done = allot(job, output, goal)
+    answer, zeros = done.answer, deviations(job, ladder, output, done, 2)[0]
+    mean = answer.total + answer.correction + zeros[:, 0].mean(0)
+    nan_count = done.totals.reading.nan_count.sum((0, 1))
+    status = answer.status | flag(nan_count > 0, EstimateStatus.NAN)
+    levels = Levels.of(output, done, goal, job.method.size)  # type: ignore[attr-defined]
+    return MultilevelPropagation(
+        mean.reshape(shape),
+        _std(output, done, zeros.mean(0)).reshape(shape),
+        answer.std_error.reshape(shape),
+        ((mean - answer.below).reshape(shape), (mean + answer.above).reshape(shape)),
+        nan_count.reshape(shape),
+        status.reshape(shape),
+        solves(output, done.totals).sum(),
+        levels._reshaped(shape),
+        goal.confidence,
+        zeros[:, 0].reshape(REPLICATES, *shape),
+    )
