@@ -5,18 +5,20 @@ sealed walls. The permeability is a lognormal random field of 100 terms. No surf
 that many inputs, so `Multilevel` samples the solver itself, mostly on its coarsest mesh.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from common import figure, save, start
-from jax import Array, lax
-from jax.scipy.linalg import cho_factor, cho_solve
+from jax import Array
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Float, Scalar
 
 import jaxuq as uq
 
 MESH_SIZES = (1 / 4, 1 / 8, 1 / 16, 1 / 32, 1 / 64)
-STD, LIMIT = 1.0, 3.3
+STD, LIMIT = 1.0, 3.2
 
 
 def rock(std: float | Scalar = STD) -> uq.Inputs:
@@ -27,30 +29,33 @@ def rock(std: float | Scalar = STD) -> uq.Inputs:
     return uq.Inputs({"permeability": field})
 
 
+def uniform_solver(n: int) -> Callable[[Array], Array]:
+    """The exact solver for permeability 1, by diagonalising along each axis."""
+    jumps = np.diff(np.eye(n), axis=0)
+    sealed = jumps.T @ jumps
+    along, u = np.linalg.eigh(sealed + np.diag(np.r_[2, np.zeros(n - 2), 2]))
+    across, v = np.linalg.eigh(sealed)
+    return lambda source: u @ (u.T @ source @ v / (along[:, None] + across)) @ v.T
+
+
 def outflow(k: Float[Array, "n n"]) -> Scalar:
-    """The flow through square cells of permeability k, by two-point finite volumes.
-
-    The matrix is block tridiagonal. Eliminating one column of cells after another, from
-    the inlet on, leaves the pressures beside the outlet with no back substitution.
-    """
-    along = 2 / (1 / k[1:] + 1 / k[:-1])
+    """The flow through square cells of permeability k, by two-point finite volumes."""
+    along = jnp.vstack([2 * k[0], 2 / (1 / k[1:] + 1 / k[:-1]), 2 * k[-1]])
     across = 2 / (1 / k[:, 1:] + 1 / k[:, :-1])
-    faces = jnp.vstack([2 * k[0], along, 2 * k[-1]])
-    identity, jumps = np.eye(len(k)), np.diff(np.eye(len(k)), axis=0)
 
-    def eliminate(upstream: tuple[Array, Array], column: tuple[Array, ...]):
-        (inverse, pressure), (before, within, after) = upstream, column
-        block = jnp.diag(before + after) + jumps.T @ (within[:, None] * jumps)
-        block -= before[:, None] * inverse * before
-        inverse = cho_solve(cho_factor(block), identity)
-        return (inverse, inverse @ (before * pressure)), None
+    def net_flow(p: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        forward = along * jnp.diff(jnp.pad(p, ((1, 1), (0, 0))), axis=0)
+        sideways = jnp.pad(across * jnp.diff(p), ((0, 0), (1, 1)))
+        return -jnp.diff(forward, axis=0) - jnp.diff(sideways)
 
-    inlet = jnp.zeros_like(identity), jnp.ones(len(k))
-    (_, pressure), _ = lax.scan(eliminate, inlet, (faces[:-1], across, faces[1:]))
-    return faces[-1] @ pressure
+    # With this preconditioner, the number of iterations hardly grows with the mesh.
+    uniform, scale = uniform_solver(len(k)), k**-0.5
+    inlet = jnp.zeros_like(k).at[0].set(along[0])
+    pressure, _ = cg(net_flow, inlet, tol=1e-8, M=lambda r: scale * uniform(scale * r))
+    return along[-1] @ pressure[-1]
 
 
-def solver_for(inputs: uq.Inputs):
+def solver_for(inputs: uq.Inputs) -> Callable[[Array, float], Scalar]:
     """The outflow as `solver(x, h)`. One draw of the field serves every mesh."""
 
     def solver(x: Float[Array, " terms"], h: float) -> Scalar:
