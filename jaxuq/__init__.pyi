@@ -102,5 +102,6 @@ from ._inputs.listed import Discrete as Discrete
 from ._inputs.listed import Empirical as Empirical
 from ._inputs.log_uniform import LogUniform as LogUniform
 from ._inputs.student import StudentT as StudentT
+from ._multilevel.levels import Levels as Levels
 from ._multilevel.multilevel import Multilevel as Multilevel
 from ._surrogates.chaos.polynomial_chaos import PolynomialChaos as PolynomialChaos
