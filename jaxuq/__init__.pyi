@@ -104,4 +104,6 @@ from ._inputs.log_uniform import LogUniform as LogUniform
 from ._inputs.student import StudentT as StudentT
 from ._multilevel.levels import Levels as Levels
 from ._multilevel.multilevel import Multilevel as Multilevel
+from ._multilevel.results import MultilevelEstimate as MultilevelEstimate
+from ._multilevel.results import MultilevelPropagation as MultilevelPropagation
 from ._surrogates.chaos.polynomial_chaos import PolynomialChaos as PolynomialChaos
