@@ -15,16 +15,14 @@ from .fits import (
     Bound,
     bind,
     fit_outputs,
-    marked_outputs,
-    marker_doubts,
     require_used,
     rival_events,
-    solved_runs,
 )
 from .question import Question
 from .requirements import Requirement
 from .rivals import Rival
-from .rows import allow_for_count, allow_for_markers, misplaced, undefined
+from .rows import allow_for_count, allow_for_markers, undefined
+from .screening import screen
 from .union import any_failing
 
 # A requirement need not be tested for the sake of the whole, if it can be no more than this
@@ -36,6 +34,10 @@ _ROUGH_TAIL = 10.0
 _MARKERS_FAIL = (
     "The value counts those as failures, and the interval spans both readings."
 )
+
+
+# The rivals of each output that is used, and the outputs that stand for a failed solve.
+Fitted = tuple[dict[int, tuple[Rival, ...]], np.ndarray]
 
 
 class Finding(NamedTuple):
@@ -93,32 +95,24 @@ class Analysis(NamedTuple):
         )
 
 
-def analyse(
-    question: Question,
-    runs: Runs,
-    fitted: tuple[dict[int, tuple[Rival, ...]], np.ndarray] | None = None,
-) -> Analysis:
-    """Fit the runs, unless their rivals and marks are `fitted` already, and test the answer."""
+def analyse(question: Question, runs: Runs, fitted: Fitted | None = None) -> Analysis:
+    """Fit the runs, unless they are `fitted` already, and test the answer."""
     x, bound = np.asarray(runs.x), bind(question, runs)
     with serial_blas(len(runs)):
         if fitted is None:
             require_used(question, bound)
             columns = {i for each in bound for i in each.columns}
-            solved = solved_runs(
-                runs, marked := marked_outputs(question, runs, columns)
-            )
+            solved, marked, faults = screen(question, runs, columns, _MARKERS_FAIL)
             bound = bind(question, solved) if marked.any() else bound
-            fitted = fit_outputs(question, solved, bound), marked
-        rivals, marked = fitted
+            rivals = fit_outputs(question, solved, bound)
+        else:
+            (rivals, marked), faults = fitted, []
         # A requirement's answer does not depend on its place among the others.
         findings = [
             examine(question, each, rivals, question.generator(0)) for each in bound
         ]
         if not marked.any():
             findings = [_with_count(each) for each in findings]
-        faults = misplaced(question.space, x) + marker_doubts(
-            runs, marked, _MARKERS_FAIL
-        )
 
         def allowing(band: Band) -> Band:
             return allow_for_markers(band, x, marked, question.generator(3))

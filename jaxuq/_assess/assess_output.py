@@ -22,11 +22,10 @@ from .._surrogates.process.surface import ProcessSurface
 from .convergence import REFINED_ONCE, coverage, go_finer, judge_meshes
 from .doubt import Doubt
 from .exploration import between_levels
-from .fits import marked_outputs, marker_doubts, solved_runs
 from .question import Question
 from .response import Response
 from .rivals import Rival, fit_rivals
-from .rows import misplaced
+from .screening import screen
 from .shares import Shares, describe_budget
 from .statistics import (
     Found,
@@ -191,10 +190,8 @@ def assess_output(
     )
     runs, space = question.checked_runs(runs), question.space
     columns, shape = range(runs.y[0].size), runs.y.shape[1:]
-    marked = marked_outputs(question, runs, columns)
-    solved = solved_runs(runs, marked)
+    solved, _, faults = screen(question, runs, columns, "They are left out.")
     meshes, x = Meshes.of(solved), np.asarray(solved.x)
-    faults = misplaced(space, x) + marker_doubts(runs, marked, "They are left out.")
     untested, notes = between_levels(space, x, question.generator(1)), []
     if meshes.refined_once(x):
         untested.append(Doubt(REFINED_ONCE, "Run a second point on those meshes."))

@@ -1,7 +1,7 @@
 """The rival processes of each output that a requirement uses, and the events on them."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +9,15 @@ from jaxtyping import Bool
 
 from .._errors import listing, require
 from .._runs.runs import Runs
-from .._surrogates.process.gaussian_process import require_suitable
-from .doubt import Doubt
 from .event import Event
 from .gauges import Gauge, LimitGauge, ThresholdGauge
 from .jump import JumpEvent
 from .limit_function import BoundLimit
-from .markers import find_markers
 from .output import Output
 from .question import Question
 from .requirements import Requirement, Threshold
 from .rivals import Rival, fit_rivals
+from .screening import marked_outputs
 
 
 class Bound(NamedTuple):
@@ -64,57 +62,10 @@ def require_used(question: Question, bound: Sequence[Bound]) -> None:
     )
 
 
-def marked_outputs(
-    question: Question, runs: Runs, columns: Iterable[int]
-) -> Bool[np.ndarray, "n m"]:
-    """Which of these outputs stand for a failed solve."""
-    x, y = np.asarray(runs.x), np.reshape(runs.y, (len(runs), -1))
-    marked, stated = np.zeros(y.shape, bool), question.failed_values
-    for i in columns:
-        marked[:, i] = (
-            find_markers(x, y[:, i]) if stated is None else np.isin(y[:, i], stated)
-        )
-    return marked
-
-
 def marked_runs(question: Question, runs: Runs) -> Bool[np.ndarray, " n"]:
     """The runs in which an output that matters stands for a failed solve."""
     columns = {i for each in bind(question, runs) for i in each.columns}
     return np.asarray(marked_outputs(question, runs, columns).any(axis=1))
-
-
-def marker_doubts(
-    runs: Runs, marked: Bool[np.ndarray, "n m"], effect: str
-) -> list[Doubt]:
-    """A doubt if any run is marked. `effect` says what the answer makes of them."""
-    if not marked.any():
-        return []
-    values = np.unique(np.reshape(runs.y, marked.shape)[marked])
-    return [
-        Doubt(
-            f"{marked.any(axis=1).sum()} of {len(runs)} runs gave "
-            f"{listing(f'{value:g}' for value in values)}, which looks like a marker for a "
-            "solve that failed",
-            f"{effect} Make those runs again, or remove them. If the value is a real output, "
-            "pass failed_values=() in Python.",
-        )
-    ]
-
-
-def solved_runs(runs: Runs, marked: Bool[np.ndarray, "n m"]) -> Runs:
-    """The runs that are not marked, if they can be fitted."""
-    markers, rows = np.reshape(runs.y, marked.shape)[marked], marked.any(axis=1)
-    try:
-        require(not rows.all(), "No run is left.")
-        require_suitable((solved := runs.select(~rows)).output(0))
-        return solved
-    except ValueError as error:
-        if not len(markers):
-            raise
-        raise ValueError(
-            f"{rows.sum()} runs gave {markers[0]:g}, which looks like a marker for a solve "
-            f"that failed, and are left out. {error}"
-        ) from None
 
 
 def fit_outputs(

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from .._display import show_fields
 from .._errors import as_positive, as_real, is_traced, known, listing, require
-from .._inputs.inputs import Inputs, require_inputs
+from .._inputs.inputs import Inputs, require_continuous, require_inputs
 
 MOST_RUNS = 1_000_000
 # Three directions and time. Each size, and each pair of them, needs runs of its own.
@@ -223,14 +223,22 @@ def decode(inputs: Inputs, coded: np.ndarray, spread: float) -> Any:
     normal input.
     """
     require_inputs(inputs)
+    require_continuous(inputs, "A classical design", "space_filling or latin_hypercube")
     spread = as_positive(spread, "spread")
     require(
         spread <= 8, f"spread is in standard deviations, at most 8; got {spread:g}."
     )
     xp: Any = jnp if is_traced(inputs) else np
     columns = []
-    for each, level in zip(inputs.distributions, coded.T, strict=True):
+    for name, each, level in zip(
+        inputs.names, inputs.distributions, coded.T, strict=True
+    ):
         mean, std = xp.asarray(each.mean), xp.asarray(each.std)
+        require(
+            xp.isfinite(std),
+            f"A classical design steps in standard deviations, but {name} has no finite one. "
+            "Use space_filling or latin_hypercube.",
+        )
         steps = []
         for sign, bound in zip((-1, 1), each.support, strict=True):
             step = spread * std

@@ -84,3 +84,11 @@ def test_a_frozen_process_keeps_its_slopes(root):
     surface = uq.load(root / "tests/frozen/surrogate-v3-sloped-process.json")
     assert_allclose(surface([0.3, 0.4]), 0.4552056757, rtol=1e-7)
     assert_allclose(surface([0.3, 0.4]), np.sin(0.3) + 0.4**2, atol=0.01)
+
+
+def test_gradients_of_the_wrong_sign_are_named_and_dropped(runs):
+    wrong = runs.replace(gradient=-runs.gradient)
+    result = uq.assess(wrong, INPUTS, below=-EXACT.isf(0.1), key=KEY)
+    assert not result.trusted and "wrong sign" in result.verdict
+    assert result.surrogate.runs.gradient is None
+    assert result.interval[0] < 0.1 < result.interval[1]

@@ -131,3 +131,12 @@ def test_a_design_follows_traced_parameters():
 def test_bad_input(make, words):
     with pytest.raises(ValueError, match=words):
         make()
+
+
+@pytest.mark.parametrize(
+    ("law", "words"),
+    [(uq.Discrete([0, 1, 3]), "is discrete"), (uq.StudentT(2, 0, 1), "no finite one")],
+)
+def test_a_classical_design_refuses_inputs_that_have_no_steps(law, words):
+    with pytest.raises(ValueError, match=words):
+        designs.box_behnken(uq.Inputs({"a": uq.Normal(0, 1), "b": law}))
