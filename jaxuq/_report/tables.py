@@ -9,8 +9,8 @@ from .._study.evidence import Evidence
 from .._surrogates.process.surface import ProcessSurface
 
 # The characters that fit across a printed A4 or Letter page, and those that part two cells.
-# Measured in Chromium, with DejaVu Sans, which is the widest of the usual fonts.
-_PAGE, _GAP = 88, 2
+# Measured in Chromium with DejaVu Sans, a wide font.
+_PAGE, _GAP = 82, 2
 # A longer header is wrapped.
 _WIDEST_HEADER = 16
 # A table whose size differs from run to run shows only so many of its meshes.

@@ -103,8 +103,11 @@ def _units(
 ) -> dict[str, str]:
     given = [(name, each.unit) for name, each in variables.items()]
     if document.solver and isinstance(outputs := document.solver.outputs, dict):
+        # The rest of each entry is checked only when the solver is needed.
         given += [
-            (name, read_source(name, each).unit) for name, each in outputs.items()
+            (name, read_source(name, each).unit)
+            for name, each in outputs.items()
+            if isinstance(each, dict) and "unit" in each
         ]
     given += [(each.output, each.unit) for each in requirements]
     units: dict[str, str] = {}
@@ -180,7 +183,7 @@ def _solver_names(study: Study) -> list[str]:
 
 
 def _check_gradients(study: Study) -> None:
-    outputs = [*study.outputs, *map(str, study.solver.outputs or ())]
+    outputs = [*study.outputs, *study.solver.output_names]
     for output, slopes in study.document.gradients.items():
         require(
             output in outputs,

@@ -57,6 +57,11 @@ class Solver(Section):
     version: str = ""
 
     @property
+    def output_names(self) -> list[str]:
+        given = self.outputs if isinstance(self.outputs, dict | list) else ()
+        return list(map(str, given))
+
+    @property
     def commands(self) -> dict[str, list[str]]:
         """Each step under its key. A function has none."""
         steps = {f"solver.steps[{i}]": each for i, each in enumerate(self.steps or ())}

@@ -98,9 +98,7 @@ class Study:
         """The outputs to assess: those with a limit, or if there are none, all of them."""
         if self.requirements:
             return list(dict.fromkeys(each.output for each in self.requirements))
-        given = self.solver.outputs
-        names = map(str, given if isinstance(given, dict | list) else ())
-        return [name for name in names if name not in self.aids]
+        return [name for name in self.solver.output_names if name not in self.aids]
 
     @property
     def columns(self) -> list[str]:
