@@ -17,6 +17,8 @@ _STUDY_TERMS = {
     r"\bmesh_sizes\b": "mesh.sizes",
     r"^(n|spread) (must|is)\b": r"design.\1 \2",
     r"^design\.n\b": "design.runs",
+    r"(?<=, )GaussianProcess\b": "the analysis",
+    r"runs\.replace\(gradient=None\), or PolynomialChaos": "leave out [gradients]",
     r"\bGaussianProcess\b": "The analysis",
     r", or Richardson\b": "",
     r"\bthreshold's\b": "limit's",

@@ -7,10 +7,10 @@ import numpy as np
 from .. import designs
 from .._assess.verdict import NARROW
 from .._errors import listing, require
-from .._surrogates.process.gaussian_process import MOST_RUNS
+from .._surrogates.process.gaussian_process import most_runs
 from .meshes import StudyMeshes
 from .messages import blaming, in_study_terms, say
-from .question import check_limits
+from .question import check_inputs, check_limits
 from .study import Study
 
 _RANDOM = ("latin_hypercube", "space_filling")
@@ -24,6 +24,10 @@ class RunBudget(NamedTuple):
     required: bool
 
 
+def _most_runs(study: Study) -> int:
+    return most_runs(len(study.solver_names), bool(study.derivatives))
+
+
 def run_budget(
     study: Study, planned: int, target: float | None, max_runs: int | None
 ) -> RunBudget | None:
@@ -33,9 +37,10 @@ def run_budget(
     target, most = target or analysis.target, max_runs or analysis.max_runs
     if target is None and most is None:
         return None
-    most = most or min(2 * planned, MOST_RUNS)
+    limit = _most_runs(study)
+    most = most or min(2 * planned, limit)
     require(most >= planned, f"{name} is below the {planned} runs of the design.")
-    require(most <= MOST_RUNS, f"{name} is {most}, and the limit is {MOST_RUNS}.")
+    require(most <= limit, f"{name} is {most}, and the limit is {limit}.")
     # No interval reaches a ratio of 1, so --max-runs alone spends all that it allows.
     return RunBudget(target or (1 if max_runs else NARROW), most, target is not None)
 
@@ -43,13 +48,14 @@ def run_budget(
 def design_method(study: Study) -> str:
     """The study's method, or the default.
 
-    Only keys that make a new solver of it change the default, since a new design would
+    Only keys that describe the solver change the default, since a new design would
     forfeit the stored runs.
     """
     plan = study.document.design
     if "method" in plan.model_fields_set:
         return plan.method
     plain = study.size_names in ([], ["h"]) and len(study.solver.commands) < 2
+    plain = plain and not study.has_gradients
     return plan.method if plain and not _needs_quantiles(study) else "space_filling"
 
 
@@ -66,6 +72,7 @@ def _needs_quantiles(study: Study) -> list[str]:
 def first_design(study: Study) -> designs.Design:
     """The runs to make, which the analysis is known to accept. Meshes are as listed."""
     check_limits(study)
+    check_inputs(study)
     plan, method = study.document.design, design_method(study)
     inputs = study.inputs(study.solver_names)
     with blaming(study.path):
@@ -89,6 +96,8 @@ def first_design(study: Study) -> designs.Design:
             )
             require(plan.spread is None, f"design.spread does not apply to {method}.")
             options |= {"n": plan.runs, "key": study.key}
+            if method == "space_filling":
+                options["gradient"] = study.has_gradients
         elif method in ("box_behnken", "central_composite"):
             require(
                 plan.runs is None,
@@ -103,11 +112,12 @@ def first_design(study: Study) -> designs.Design:
             design = getattr(designs, method)(inputs, **options)
         except ValueError as error:
             raise ValueError(f"design: {in_study_terms(str(error))}") from None
-        least = len(inputs) + 2 + sum(len(size.listed) > 1 for size in study.sizes)
+        slopes = 1 if study.has_gradients else len(inputs)
+        least = slopes + 2 + sum(len(size.listed) > 1 for size in study.sizes)
         require(
-            least <= len(design) <= MOST_RUNS,
+            least <= len(design) <= _most_runs(study),
             f"design has {len(design)} runs, but the analysis takes {least} to "
-            f'{MOST_RUNS}. Set design.method = "space_filling" and design.runs.',
+            f'{_most_runs(study)}. Set design.method = "space_filling" and design.runs.',
         )
     return meshes.listed(design)
 

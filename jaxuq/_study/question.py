@@ -59,6 +59,13 @@ def check_limits(study: Study) -> None:
             each.require_finite(values)
 
 
+def check_inputs(study: Study) -> None:
+    """Refuse, before any run, inputs that the analysis would."""
+    inputs, seen = study.inputs(), study.solver_names
+    with blaming(study.path):
+        Question.of("A study", inputs, [], solver_inputs=seen, key=study.key)
+
+
 def question(
     evidence: Evidence, requirements: list[Requirement] | None = None
 ) -> Question:

@@ -114,6 +114,7 @@ class Document(Section):
     constants: dict[str, Any] = {}
     inputs: Annotated[dict[str, Any], Field(min_length=1)]
     correlation: dict[str, dict[str, Annotated[float, Field(gt=-1, lt=1)]]] = {}
+    correlation_kind: Literal["normal", "pearson", "spearman"] = "normal"
     mesh: Mesh | None = None
     solver: Solver | None = None
     gradients: dict[str, dict[str, Text]] = {}

@@ -1,6 +1,7 @@
 """What a study file says."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -83,6 +84,14 @@ class Study:
         }
 
     @property
+    def has_gradients(self) -> bool:
+        """Whether each run gives every derivative of every output to assess."""
+        given = (
+            self.document.gradients.get(name, {}) for name in self.outputs or ["y"]
+        )
+        return all(slopes.keys() == set(self.solver_names) for slopes in given)
+
+    @property
     def aids(self) -> list[str]:
         """The outputs that only serve the analysis of the others."""
         return [*self.measured.values(), *self.derivatives.values()]
@@ -111,6 +120,16 @@ class Study:
 
     def inputs(self, names: Sequence[str] | None = None) -> Inputs:
         """The joint distribution of these inputs, or of all."""
+        whole = self._inputs
+        if names is None or list(names) == self.names:
+            return whole
+        laws, rows = {n: whole[n] for n in names}, [self.names.index(n) for n in names]
+        if whole.correlation is None:
+            return Inputs(laws)
+        return Inputs(laws, _unless_identity(whole.correlation[np.ix_(rows, rows)]))
+
+    @functools.cached_property
+    def _inputs(self) -> Inputs:
         laws: dict[str, Any] = {name: each.law for name, each in self.variables.items()}
         with blaming(self.path):
             for name, law in laws.items():
@@ -124,8 +143,10 @@ class Study:
                 f"inputs has {len(laws)} entries, and the limit is {MOST_INPUTS}.",
             )
             matrix = correlation_matrix(self.names, self.document.correlation)
-            names = names or self.names
-            rows = [self.names.index(name) for name in names]
-            part = matrix[np.ix_(rows, rows)]
-            correlated = np.count_nonzero(part) > len(rows)
-            return Inputs({n: laws[n] for n in names}, part if correlated else None)
+            return Inputs(
+                laws, _unless_identity(matrix), self.document.correlation_kind
+            )
+
+
+def _unless_identity(matrix: Any) -> Any:
+    return matrix if np.count_nonzero(matrix) > len(matrix) else None

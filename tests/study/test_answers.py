@@ -177,6 +177,27 @@ def test_statistics_add_runs_until_trusted(project):
 
 
 @pytest.mark.slow
+def test_with_derivatives_fewer_runs_than_inputs_will_do(project):
+    names = [f"x{i}" for i in range(20)]
+    lines = [
+        "[inputs]",
+        *(
+            f'{name} = {{ distribution = "normal", mean = 0, std = 1 }}'
+            for name in names
+        ),
+        f'[solver]\nfunction = "m.py:f"\noutputs = {["y", *(f"d{n}" for n in names)]}',
+        "[gradients.y]",
+        *(f'{name} = "d{name}"' for name in names),
+        '[failure]\noutput = "y"\nabove = 10',
+    ]
+    project.path.write_text("\n".join(lines))
+    project.write("m.py", "def f(x):\n    return [x.sum(), *[1.0] * len(x)]")
+    answer, _ = grown(project, RunBudget(2, 19, True))
+    lower, upper = answer.result.interval
+    assert lower <= stats.norm.sf(10 / 20**0.5) <= upper < 2 * lower
+
+
+@pytest.mark.slow
 def test_a_new_mesh_is_measured_when_it_is_first_run(bracket):
     bracket.edit("[4, 8, 16]", "[4, 8]")
     answer, met = grown(bracket, RunBudget(2, 60, True))

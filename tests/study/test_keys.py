@@ -81,6 +81,10 @@ SECOND = '[[failure]]\noutput = "y"\nabove = 70\n'
             "not an input of the solver",
         ),
         (["[failure]", "[gradients.z]\na = 'y'\n[failure]"], "'z' is not an output"),
+        (
+            ['"normal", mean =', '"discrete", values = [1,', ", std = 1.0", "]"],
+            "not discrete",
+        ),
         (["[inputs]", "picture = 'solve.sh'\n[inputs]"], "not a PNG"),
     ],
 )
@@ -112,6 +116,17 @@ def test_distributions(project, keys, mean, std):
     project.edit(A, f"distribution = {keys}")
     law = load_study(project.path).inputs()["a"]
     assert (float(law.mean), float(law.std)) == pytest.approx((mean, std), rel=1e-5)
+
+
+def test_a_rank_correlation_holds_for_the_solvers_inputs_too(project):
+    project.edit(
+        "[inputs]", "correlation_kind = 'spearman'\n[correlation]\na.c = 0.5\n[inputs]"
+    )
+    study = load_study(project.path)
+    assert study.inputs(["a", "c"]).correlation[0, 1] == pytest.approx(
+        2 * np.sin(np.pi / 12)
+    )
+    assert study.inputs(["a", "b"]).correlation is None
 
 
 def test_a_discrete_input_is_run_only_at_its_values(project):
