@@ -13,6 +13,7 @@ from .messages import blaming, in_study_terms, say
 from .question import check_inputs, check_limits
 from .study import Study
 
+# The methods that draw their points from the inputs' distributions.
 _RANDOM = ("latin_hypercube", "space_filling")
 
 
