@@ -76,8 +76,12 @@ def from_numpyro(law: Any) -> Distribution | np.ndarray:
         f"shape {shape}.",
     )
     entries = np.empty(law.batch_shape, object)
-    for index in np.ndindex(entries.shape):
-        entries[index] = (_listed if law.support.is_discrete else Wrapped)(law, index)
+    # What is concrete stays so under jit, which shows which bounds are finite.
+    with jax.ensure_compile_time_eval():
+        for index in np.ndindex(entries.shape):
+            entries[index] = (_listed if law.support.is_discrete else Wrapped)(
+                law, index
+            )
     return np.broadcast_to(entries, shape)[()]
 
 
@@ -130,26 +134,31 @@ class Wrapped(InvertedDistribution):
             first < third,
             f"The parameters of NumPyro's {type(law).__name__} are invalid.",
         )
-        # The quantile finds bounds that a transformed distribution's `support` omits.
-        ends = self._call("icdf", jnp.array([0.0, 1.0]))
-        lower, upper = (
-            self._bound(name, end)
-            for name, end in zip(("lower_bound", "upper_bound"), ends, strict=True)
-        )
         # No result depends on the coordinate's centre and scale.
-        self.coordinate = Coordinate(
-            lower, upper, *lax.stop_gradient((median, third - first))
-        )
+        centre, scale = lax.stop_gradient((median, third - first))
+        lower, upper = self._bounds()
+        self.coordinate = Coordinate(lower, upper, centre, scale)
 
-    def _bound(self, name: str, end: Array) -> Array | None:
-        stated = getattr(self.law.support, name, None)
-        if stated is not None and known(jnp.all(jnp.isinf(stated))):
-            stated = None
-        if stated is not None:
-            stated = jnp.broadcast_to(jnp.asarray(stated, float), self.law.batch_shape)
-            stated = stated[self.index]
-        transformed = hasattr(self.law, "transforms")
-        return end if transformed and known(jnp.isfinite(end)) else stated
+    def _bounds(self) -> list[Array | None]:
+        stated = [
+            None
+            if end is None
+            else jnp.broadcast_to(end, self.law.batch_shape)[self.index]
+            for end in _stated_bounds(self.law)
+        ]
+        if not hasattr(self.law, "transforms"):
+            return stated
+        # A transformed distribution's `support` may omit bounds, but its quantile has them.
+        ends = self._call("icdf", jnp.array([0.0, 1.0]))
+        if (finite := known(jnp.isfinite(ends))) is not None:
+            return [ends[i] if finite[i] else stated[i] for i in range(2)]
+        base = _stated_bounds(self.law.base_dist)
+        require(
+            sum(end is None for end in stated) <= sum(end is None for end in base),
+            "Under jit, the bounds of a transformed NumPyro distribution must be in its "
+            "support. Give each transform its domain, or transform it in the model.",
+        )
+        return stated
 
     def _call(self, method: str, x: Array) -> Array:
         columns = jnp.expand_dims(x, range(-len(self.index), 0))
@@ -233,6 +242,15 @@ class Wrapped(InvertedDistribution):
 
     def __repr__(self) -> str:
         return f"Wrapped(numpyro.distributions.{type(self.law).__name__})"
+
+
+def _stated_bounds(law: Any) -> list[Array | None]:
+    ends = (
+        getattr(law.support, name, np.inf) for name in ("lower_bound", "upper_bound")
+    )
+    return [
+        None if known(jnp.isinf(end).all()) else jnp.asarray(end, float) for end in ends
+    ]
 
 
 def _least_trusted(like: Array) -> float:

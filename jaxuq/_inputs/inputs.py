@@ -20,6 +20,7 @@ from .listed import Empirical
 from .transform import Transform
 
 MOST_ENTRIES = 100_000
+_MOST_SHOWN = 24
 
 
 class ScoreSource(Protocol):
@@ -116,6 +117,15 @@ class Inputs(eqx.Module):
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def __repr__(self) -> str:
+        items = listing(
+            (f"{s.name!r}: {s.variable!r}" for s in self._slots), _MOST_SHOWN
+        )
+        matrix = (
+            "" if self.correlation is None else f", correlation=\n{self.correlation}"
+        )
+        return f"Inputs({{{items}}}{matrix})"
 
     def __getitem__(self, name: str) -> Any:
         """The distribution or field of this name, or the distribution of one entry."""

@@ -29,8 +29,8 @@ MOST_TERMS = 1000
 # under 0.1% to the variance that a Matérn 3/2 field keeps.
 _NODES_PER_TERM, _LEAST_NODES, _MOST_NODES = 8, 512, 4096
 # Added to each eigenvalue, as a share of their sum, since a smooth kernel's fall to
-# rounding error.
-_NUGGET = 1e-10
+# rounding error. Any smaller, and the weights would cancel too far for float32.
+_NUGGET = 1e-8
 # Each axis counts as this much longer than the one before, and the grid is this much
 # shorter on it. Ties then break the same way on both sides of equal lengths, which is
 # where people differentiate.

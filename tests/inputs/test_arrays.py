@@ -51,20 +51,16 @@ A = np.array([2.0, 3.5])
     [
         (uq.Weibull(A, 2, 1), stats.weibull_min(A, 1, 2)),
         (uq.Gamma(A, 2), stats.gamma(A, scale=2)),
-        *(
-            pytest.param(*pair, marks=pytest.mark.slow)
-            for pair in [
-                (uq.Gamma([3, 3], 2), stats.gamma([3, 3], scale=2)),
-                (uq.Triangular(0, A, 4), stats.triang(A / 4, 0, 4)),
-                (uq.LogUniform(1, A), stats.loguniform(1, A)),
-                (uq.Beta(A, 2), stats.beta(A, 2)),
-                (uq.StudentT(A + 1), stats.t(A + 1)),
-                (uq.TruncatedNormal(0, 1, -1, A), stats.truncnorm(-1, A)),
-            ]
-        ),
+        (uq.Gamma([3, 3], 2), stats.gamma([3, 3], scale=2)),
+        (uq.Triangular(0, A, 4), stats.triang(A / 4, 0, 4)),
+        (uq.LogUniform(1, A), stats.loguniform(1, A)),
+        (uq.Beta(A, 2), stats.beta(A, 2)),
+        (uq.StudentT(A + 1), stats.t(A + 1)),
+        (uq.TruncatedNormal(0, 1, -1, A), stats.truncnorm(-1, A)),
     ],
     ids=lambda each: type(each).__name__,
 )
+@pytest.mark.slow
 def test_array_parameters_agree_with_scipy(ours, truth):
     z = np.array([[-3.0, 0.4], [1.1, -2.0], [0.2, 3.0]])
     x, inputs = truth.ppf(special.ndtr(z)), uq.Inputs({"x": ours})

@@ -21,6 +21,7 @@ def test_pearson_of_lognormals_has_a_closed_form(first, second, rho):
     assert_allclose(found, rho, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_other_closed_forms():
     uniform, coin = uq.Uniform(0, 1), uq.Discrete([0, 5])
     assert_allclose(of_scores(uniform, uniform, 0.7), 2 * np.sin(np.pi * 0.7 / 6))

@@ -43,12 +43,20 @@ HARD = [
     (uq.Beta(0.5, 2), stats.beta(0.5, 2)),
     (uq.Beta(800, 1200), stats.beta(800, 1200)),
     (uq.Beta(1.5, 2e4), stats.beta(1.5, 2e4)),
-    (uq.Weibull(1.7, 3, loc=-2), stats.weibull_min(1.7, -2, 3)),
-    (uq.StudentT(0.7, 1), stats.t(0.7, 1)),
-    (uq.StudentT(1.5, 1), stats.t(1.5, 1)),
-    (uq.StudentT(2e4, 9), stats.t(2e4, 9)),
-    (uq.LogUniform(2, 3), stats.loguniform(2, 3)),
-    (uq.LogUniform(1e-30, 1e30), stats.loguniform(1e-30, 1e30)),
+    pytest.param(
+        uq.Weibull(1.7, 3, loc=-2),
+        stats.weibull_min(1.7, -2, 3),
+        marks=pytest.mark.slow,
+    ),
+    pytest.param(uq.StudentT(0.7, 1), stats.t(0.7, 1), marks=pytest.mark.slow),
+    pytest.param(uq.StudentT(1.5, 1), stats.t(1.5, 1), marks=pytest.mark.slow),
+    pytest.param(uq.StudentT(2e4, 9), stats.t(2e4, 9), marks=pytest.mark.slow),
+    pytest.param(uq.LogUniform(2, 3), stats.loguniform(2, 3), marks=pytest.mark.slow),
+    pytest.param(
+        uq.LogUniform(1e-30, 1e30),
+        stats.loguniform(1e-30, 1e30),
+        marks=pytest.mark.slow,
+    ),
 ]
 P = np.array([1e-6, 1e-3, 0.1, 0.3, 0.5, 0.8, 0.999, 1 - 1e-6])
 COMMON = [ours for ours, _ in PAIRS]

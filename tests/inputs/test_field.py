@@ -69,6 +69,7 @@ def test_covariance_is_the_kernels_less_what_is_reported(kernel, exact, length):
         ("gaussian", 2.0, 60),  # Most eigenvalues are rounding error.
     ],
 )
+@pytest.mark.slow
 def test_gradient_matches_differences_on_a_square(kernel, length, terms):
     xi = np.random.default_rng(2).normal(size=terms)
 

@@ -221,3 +221,16 @@ def test_gradients_reach_numpyro_parameters():
 def test_what_cannot_be_an_input_is_named(law, words):
     with pytest.raises(ValueError, match=words):
         own(law)
+
+
+@slow
+def test_a_bound_that_jit_hides_is_refused():
+    def lower(shift):
+        moved = dist.transforms.AffineTransform(shift, 2.0)
+        return own(dist.TransformedDistribution(dist.Exponential(1.0), moved)).support[
+            0
+        ]
+
+    assert jax.jit(lambda: lower(3.0))() == 3
+    with pytest.raises(ValueError, match="Give each transform its domain"):
+        jax.jit(lower)(3.0)

@@ -75,3 +75,10 @@ def test_selection_keeps_the_correlation_of_those_chosen():
         inputs.select(["m", "m"])
     with pytest.raises(KeyError, match="No input 'q'"):
         inputs.select(["q"])
+
+
+def test_repr_shows_the_numbers():
+    inputs = uq.Inputs({"a": uq.Normal(1, 2), "u": uq.Exponential(np.ones((9, 2)))})
+    assert repr(inputs) == (
+        "Inputs({'a': Normal(mean=1.0, std=2.0), 'u': Exponential(rate=<9 x 2 numbers>)})"
+    )

@@ -37,6 +37,7 @@ def test_a_very_rare_value_keeps_its_probability():
     assert_array_equal(law.isf([0.9e-18, 1.1e-18]), [1, 0])
 
 
+@pytest.mark.slow
 def test_listed_inputs_are_sampled_and_differentiated(key):
     def inputs(top, p=0.25):
         laws = {

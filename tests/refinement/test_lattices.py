@@ -240,6 +240,7 @@ def test_example_and_benchmark(root, python, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_no_node_lies_where_a_skewed_input_never_goes():
     def quotient(x):
         return x[0] / x[1]
