@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxuq as uq
+from jaxuq._inputs.correlation import pearson
 
 
 def of_scores(a, b, value, kind="pearson"):
@@ -26,6 +27,8 @@ def test_other_closed_forms():
     uniform, coin = uq.Uniform(0, 1), uq.Discrete([0, 5])
     assert_allclose(of_scores(uniform, uniform, 0.7), 2 * np.sin(np.pi * 0.7 / 6))
     assert_allclose(of_scores(uq.Normal(0, 1), coin, 0.6), 0.6 * np.sqrt(np.pi / 2))
+    back = pearson([uniform, uniform], np.array([[1, 0.7], [0.7, 1]]))
+    assert_allclose(back[0], [1, 6 / np.pi * np.arcsin(0.35)])
     for kind in ("pearson", "spearman"):
         assert_allclose(of_scores(coin, coin, 0.8, kind), np.sin(np.pi * 0.8 / 2))
 

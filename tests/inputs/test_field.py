@@ -146,6 +146,13 @@ def test_large_and_traced_meshes_give_the_same_values():
     assert jnp.isnan(jax.jit(lambda point: field(xi[0], point))(jnp.array([0.5, 1.1])))
 
 
+@pytest.mark.slow
+def test_default_terms_warn_when_the_most_allowed_keep_too_little():
+    with pytest.warns(uq.JaxuqWarning, match="1000 terms, the most allowed, keep only"):
+        field = unit_field(3, length=0.1, kernel="exponential")
+    assert field.terms == 1000 and 0.5 < field.variance_kept < 0.9
+
+
 @pytest.mark.parametrize(
     ("make", "words"),
     [
