@@ -13,6 +13,8 @@ from tests.awkward_models import AWKWARD, DIRECTION, INPUTS, MEANS, STDS, inputs
 # Over this box the score runs from -REACH to REACH.
 RADIUS = STDS / 10
 REACH = np.abs(DIRECTION).sum() / 10
+# An adjoint makes no difference to a method that takes no derivative, so one will do.
+BY_VALUE = [c for c in AWKWARD if "Diffrax" not in c.name or "Recursive" in c.name]
 
 
 def over(*quick, cases=AWKWARD):
@@ -54,7 +56,7 @@ def test_propagate_and_its_gradient(case, key):
     assert_allclose(std, case.std, rtol=3e-3)
 
 
-@over("times 1e-25 in float32")
+@over("times 1e-25 in float32", cases=BY_VALUE)
 def test_sobol_indices(case, key):
     result = uq.sobol_indices(case.model, INPUTS, method=uq.Sobol(2**13), key=key)
     assert_allclose(result.first, case.sobol_first, atol=0.01)
@@ -84,7 +86,7 @@ def test_bounds_by_autodiff_and_by_search(case):
     assert_allclose([result.inner.lower, result.inner.upper], ends, rtol=1e-5)
 
 
-@over("NumPy black box")
+@over("NumPy black box", cases=BY_VALUE)
 def test_bounds_by_runs_and_denoise(case, key):
     # One compilation serves every run that is made on its own.
     model = case.model if case.on_host else jax.jit(lambda x: case.model(x))
