@@ -117,7 +117,7 @@ def _propagate(
     histograms = Histogram(
         extents(peaks.value), counts.value, changes.value.astype(float)
     )
-    minimum, maximum = jax.vmap(_extremes)(histograms)
+    minimum, maximum = jax.vmap(_extremes, out_axes=1)(histograms)
     reach = (maximum - minimum) / scale
     misjudged = (reach > _MOST_MISJUDGED) | (reach > 0) & (reach < 1 / _MOST_MISJUDGED)
     # Under `jit` nothing is run again, and squares that underflowed must not read as 0.
@@ -141,11 +141,11 @@ def _propagate(
     return result, misjudged & bins.guessed[:, 0]
 
 
-def _extremes(h: Histogram) -> tuple[Array, Array]:
+def _extremes(h: Histogram) -> Float[Array, " 2"]:
     """The least and greatest value, each of which moves with the samples of its bin."""
-    least, greatest = h.edges[0], h.edges[-1]
-    first, last = (h.counts > 0) & (h.edges[::2] == least), h.beyond(jnp.ones(()))
-    return least + h.weighted_change(first), greatest + h.weighted_change(last)
+    ends = h.edges[jnp.array([0, -1])]
+    holds = (h.counts > 0) & (h.edges.reshape(-1, 2).T == ends[:, None])
+    return ends + jax.vmap(h.weighted_change)(holds)
 
 
 def _safe_sqrt(x: Array) -> Array:
