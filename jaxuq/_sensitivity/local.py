@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from numpy.polynomial import hermite_e
 
 from .._display import show_fields
 from .._errors import is_traced, known, listing, require
+from .._inputs.correlation import pearson
 from .._inputs.inputs import Inputs, require_continuous
 from .._sampling.memory import as_chunk_size, naming_the_chunk
 from .._sampling.model import Model, require_model, traceable
@@ -111,24 +111,8 @@ def local_sensitivity(
     # Relative to the largest effect, no choice of units can overflow the squares.
     size = jnp.max(jnp.abs(scaled), axis=-1, keepdims=True)
     unit = scaled / jnp.where(size > 0, size, 1)
-    mixed = unit if inputs.correlation is None else unit @ _pearson(inputs)
+    mixed = unit
+    if inputs.correlation is not None:
+        mixed = unit @ pearson(inputs.distributions, inputs.correlation)
     std = size[..., 0] * jnp.sqrt(jnp.sum(mixed * unit, axis=-1))
     return LocalSensitivity(value, gradient, scaled, std, inputs.names)
-
-
-def _pearson(inputs: Inputs, terms: int = 16) -> Float[Array, "d d"]:
-    """The inputs' own correlation, from that of their normal scores.
-
-    By Mehler's formula it is Σk a_ik a_jk ρ^k, where a_i are the coefficients of the
-    standardised input i in orthonormal Hermite polynomials of its score.
-    """
-    z, weights = hermite_e.hermegauss(2 * terms)
-    orders = np.arange(1.0, terms + 1)
-    basis = hermite_e.hermevander(z, terms)[:, 1:] / np.sqrt(np.cumprod(orders))
-    x = jnp.stack([each.from_normal(jnp.asarray(z)) for each in inputs.distributions])
-    a = (x - inputs.mean[:, None]) @ (weights[:, None] * basis)
-    a /= jnp.linalg.norm(a, axis=1, keepdims=True)
-    rho = jnp.asarray(inputs.correlation)
-    return jnp.asarray(
-        sum(jnp.outer(a[:, k], a[:, k]) * rho ** (k + 1) for k in range(terms))
-    )
