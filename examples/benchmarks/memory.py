@@ -39,7 +39,8 @@ def dense_solve(size: int) -> Callable[[jax.Array], jax.Array]:
 def save_process(runs: int, file: str) -> None:
     """Fit the same function, and save it: the fit is not what is measured."""
     x = np.random.default_rng(0).uniform(-5, 5, (runs, 2))
-    uq.save(uq.fit(uq.GaussianProcess(), uq.Runs(x, np.exp(x.sum(1) / 4))), file)
+    method = uq.GaussianProcess(logarithm=False)
+    uq.save(file, uq.fit(method, uq.Runs(x, np.exp(x.sum(1) / 4))))
 
 
 def cases(n: int) -> dict[str, Callable[[Any], jax.Array]]:

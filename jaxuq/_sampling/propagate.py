@@ -144,7 +144,7 @@ def _propagate(
 def _extremes(h: Histogram) -> Float[Array, " 2"]:
     """The least and greatest value, each of which moves with the samples of its bin."""
     ends = h.edges[jnp.array([0, -1])]
-    holds = (h.counts > 0) & (h.edges.reshape(-1, 2).T == ends[:, None])
+    holds = (h.counts > 0) & (ends[:, None] == h.edges.reshape(-1, 2).T)
     return ends + jax.vmap(h.weighted_change)(holds)
 
 
