@@ -177,7 +177,8 @@ def compare(problems: list[Problem], designs: int) -> None:
 
     for problem in problems:
         rows = []
-        for seed in range(designs):
+        # OpenTURNS takes most of a minute for each design of 30 inputs.
+        for seed in range(designs if len(problem.lower) < 30 else 1):
             runs = problem.draw(problem.runs, seed)
             method = uq.PolynomialChaos(problem.inputs, problem.degree)
             their_time, theirs = timed(lars, problem, runs)

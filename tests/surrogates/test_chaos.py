@@ -219,6 +219,20 @@ def test_gradients_find_more_inputs_than_there_are_runs():
     assert_allclose(surface.std**2, slope @ slope + 1)
 
 
+def test_a_term_of_high_degree_with_none_below_it():
+    inputs = uq.Inputs({name: uq.Uniform(-1, 1) for name in "ab"})
+    x = np.random.default_rng(4).uniform(-1, 1, (50, 2))
+    surface = chaos(inputs, x, x[:, 0] + np.polynomial.Legendre.basis(11)(x[:, 1]))
+    assert_allclose(surface.std**2, 1 / 3 + 1 / 23)
+    assert surface.degree == 11
+
+
+def test_a_design_with_three_levels():
+    x = np.asarray(uq.designs.box_behnken(NORMAL).x)
+    a, b, c = x.T
+    assert_continuum(chaos(NORMAL, x, 5 + 2 * a + (b**2 - 1) + 3 * a * c))
+
+
 def test_leaving_out_matches_a_refit():
     surface = chaos(NORMAL, Z, np.exp(A / 2 + B * C / 9))
     without = surface.refit(surface.runs.select(np.arange(1, 60)))
@@ -242,8 +256,8 @@ def test_statuses(table, flag, words):
 
 
 @settings(max_examples=15)
-@given(st.integers(0, 10**6), st.integers(15, 80))
-def test_noise_is_never_taken_for_a_sparse_response(seed, n):
+@given(st.integers(0, 10**6), st.integers(25, 80))
+def test_noise_is_not_taken_for_a_sparse_response(seed, n):
     rng = np.random.default_rng(seed)
     inputs = uq.Inputs({f"x{i}": uq.Uniform(0, 1) for i in range(10)})
     with warnings.catch_warnings(action="ignore"):

@@ -13,7 +13,7 @@ from ..._errors import is_traced
 from ..._numerics.arrays import constant, namespace
 from .equations import Equations, Solution
 from .mesh_factors import MeshFactors
-from .selection import ROUNDING
+from .search import ROUNDING
 
 # A fit is not sparse if its error is this share of the output's standard deviation. Chosen
 # by judgement: it leaves 4% of the variance unplaced, and each Sobol index as unsure.
