@@ -276,6 +276,21 @@ def gradients(designs: int, dimensions: list[int]) -> None:
                 )
 
 
+def draw_rough(n: int, seed: int) -> uq.Runs:
+    """A kink, a wave or a steep rise along a random direction, with exact gradients."""
+    rng = np.random.default_rng(seed)
+    d = rng.choice([1, 2, 5, 20])
+    x, (across, trend) = rng.normal(size=(n, d)), rng.normal(size=(2, d)) / np.sqrt(d)
+    rate = rng.uniform(1, 6)
+    t = rate * (x @ across - rng.uniform(0, 2))
+    y, slope = [
+        (abs(t), np.sign(t)),
+        (np.sin(t), np.cos(t)),
+        (np.exp(t / 2), np.exp(t / 2) / 2),
+    ][seed % 3]
+    return uq.Runs(x, y + x @ trend, gradient=np.outer(rate * slope, across) + trend)
+
+
 def agreement(designs: int) -> None:
     """How often the check of gradients against values complains."""
 
@@ -297,7 +312,10 @@ def agreement(designs: int) -> None:
         [p.draw(n, seed, True) for p in PEER + APART for seed in range(5 * designs)]
         for n in (8, 20, 60)
     ]
-    for name, spoil in spoilers.items():
+    rough = [[draw_rough(n, seed) for seed in range(50 * designs)] for n in (8, 20, 60)]
+    rows = [("honest, but rough", spoilers["honest"], rough)]
+    rows += [(name, spoil, tables) for name, spoil in spoilers.items()]
+    for name, spoil, sets in rows:
         shares = [
             np.mean(
                 [
@@ -305,7 +323,7 @@ def agreement(designs: int) -> None:
                     for r in each
                 ]
             )
-            for each in tables
+            for each in sets
         ]
         print(f"{name:21}" + "".join(f"{share:9.1%}" for share in shares))
 

@@ -147,15 +147,14 @@ def _cause(
         )
     if (misfit := _rms(steps.misfit)) < harmless:
         return None
-    mistakes = list(_mistakes(steps, names))
-    for mistake in mistakes:
+    for tried, mistake in enumerate(_mistakes(steps, names), 1):
         left = _rms(steps.rise - mistake.rise) / min(misfit, _rms(steps.rise) or misfit)
         spare = steps.independent - mistake.fitted
         bending = np.linalg.norm(steps.bend[:, mistake.inputs], axis=1)
         if (
             left < _EXPLAINED
             and spare >= _LEAST_STEPS - 1
-            and len(mistakes) * left**spare < _LUCK
+            and tried * left**spare < _LUCK
             and misfit > _rms(bending)
         ):
             return mistake.words
