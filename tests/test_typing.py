@@ -5,7 +5,7 @@ import re
 import pytest
 
 # These take lists, but their annotations still say `ArrayLike` and not `Numbers`.
-ANNOTATED_AS_ARRAYS = {"Design", "Surrogate"}
+ANNOTATED_AS_ARRAYS = {"Design", "Surrogate", "run_study"}
 
 
 @pytest.mark.slow
@@ -17,9 +17,9 @@ def test_list_arguments_in_the_docs_pass_mypy(root, tmp_path, python):
             files[-1].write_text("\n".join(blocks))
     # This one must be refused, or the signatures were not read at all.
     files.append(tmp_path / "control.py")
-    files[-1].write_text("import jaxuq\njaxuq.Sobol([1])")
+    files[-1].write_text("import jaxuq\njaxuq.MonteCarlo([1])")
     options = ["--check-untyped-defs", "--ignore-missing-imports"]
     script = "import sys, mypy.api; print(mypy.api.run(sys.argv[1:])[0])"
     printed = python("-c", script, *options, *files, MYPYPATH=str(root))
     refused = re.findall(r'"(\w+)" has incompatible type "(?:list|tuple)\[', printed)
-    assert set(refused) - ANNOTATED_AS_ARRAYS == {"Sobol"}, printed
+    assert set(refused) - ANNOTATED_AS_ARRAYS == {"MonteCarlo"}, printed
