@@ -2,7 +2,8 @@
 
 Each problem is differentiated by its threshold, and by a factor on the inputs' departures
 from their means. The reference is a central difference of log P over about ±15%, from two
-long runs of `Adaptive`, which use no derivative of the model.
+long runs of `Adaptive`, which use no derivative of the model. The standard problems
+of up to 10 inputs, called small, are run in standard normal space with 10 inputs each.
 """
 
 import warnings
@@ -15,6 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from reliability_problems import DEFAULT, Problem, normals, read_problems
 from timing import parser, start
 
@@ -22,6 +24,7 @@ import jaxuq as uq
 
 REFERENCE = uq.Adaptive(rtol=0.004, max_calls=2**22)
 CHANGE = 0.15
+SHARED = 10
 # Inputs, width, depth and activation.
 NETWORKS = {
     "relu": (4, 16, 2, jax.nn.relu),
@@ -74,6 +77,19 @@ def networks(kind: str, seeds: range) -> Iterator[Problem]:
         yield Problem(f"{kind} {seed}", Exceeds(network, limit), normals(d), tail)
 
 
+def sharing(problems: list[Problem]) -> list[Problem]:
+    """The problems as one model of the scores of 10 inputs, which compiles once."""
+
+    def chosen(number: jax.Array, z: jax.Array) -> jax.Array:
+        margins = (p.model(p.inputs.from_normal(z[: len(p.inputs)])) for p in problems)
+        return jax.lax.select_n(number, *margins)
+
+    return [
+        each._replace(model=Partial(chosen, np.int32(number)), inputs=normals(SHARED))
+        for number, each in enumerate(problems)
+    ]
+
+
 def measure(problem: Problem, keys: int) -> Errors:
     def estimate(p: Any, method: Any, seed: int) -> uq.Estimate:
         model = Varied(problem.model, problem.inputs.mean, jnp.asarray(p))
@@ -120,7 +136,7 @@ def main() -> None:
     options.add_argument("--networks", type=int, default=4, help="of each kind")
     options.add_argument("--first-network", type=int, default=100, help="its seed")
     options.add_argument(
-        "--only", nargs="*", help="names of problems or kinds of network"
+        "--only", nargs="*", help="kinds of network, small, RP54 or RP63"
     )
     arguments = options.parse_args()
     start(arguments.device)
@@ -128,7 +144,10 @@ def main() -> None:
     seeds = range(arguments.first_network, arguments.first_network + arguments.networks)
     groups = {kind: networks(kind, seeds) for kind in NETWORKS}
     if arguments.problems.is_file():
-        groups |= {each.name: [each] for each in read_problems(arguments.problems)}
+        problems = read_problems(arguments.problems)
+        small = [each for each in problems if len(each.inputs) <= SHARED]
+        groups["small"] = sharing(small)
+        groups |= {p.name: [p] for p in problems if len(p.inputs) > SHARED}
     else:
         print(
             f"There is no {arguments.problems}, so the standard problems are skipped."

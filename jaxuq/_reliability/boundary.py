@@ -114,11 +114,14 @@ def _combine(lines: Patches, arcs: Patches, unknown: Scalar, beta: Scalar) -> Bo
     shared = jnp.hstack([lines.areas, arcs.areas - ceded])
     alone = jnp.hstack([0 * lines.areas, arcs.areas])
     errors = [_scatter(areas, both.speeds) for areas in (shared, alone)]
-    # A scan that steps over roots can only lose area.
-    lost = ceded.sum(1) - lines.areas.sum(1)
-    sound = lost.sum() <= _AGREEMENT_ERRORS * replicate_error(lost)
-    sound &= unknown <= _MOST_UNKNOWN * area
-    sound &= (errors[0] <= jnp.maximum(errors[1], _GOAL)) | (arcs.areas.sum() == 0)
+    # Either sample can only lose area: lines by stepping over roots, and arcs by having
+    # no seeds in a region. So one that finds clearly more is right.
+    excess = ceded.sum(1) - lines.areas.sum(1)
+    clear = jnp.abs(excess.sum()) > _AGREEMENT_ERRORS * replicate_error(excess)
+    precise = errors[0] <= jnp.maximum(errors[1], _GOAL)
+    sound = jnp.where(
+        clear, excess.sum() < 0, precise & (unknown <= _MOST_UNKNOWN * area)
+    )
     both = both._replace(areas=jnp.where(sound, shared, alone))
     scatter = jnp.where(sound, errors[0], errors[1])
 

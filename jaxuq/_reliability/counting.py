@@ -101,18 +101,10 @@ def count_failures(
     below: Array | None,
     above: Array | None,
     confidence: float,
-    silent: bool,
 ) -> Estimate:
-    """The kernel of `failure_probability` for a `Sampler`.
-
-    Differentiating it raises, unless it is `silent` because the caller adds a derivative.
-    """
+    """The kernel of `failure_probability` for a `Sampler`. Differentiating it raises."""
     loop = Loop(job)
-    fixed: Any = (
-        lax.stop_gradient
-        if silent
-        else partial(counted, quantity="This failure probability")
-    )
+    fixed = partial(counted, quantity="This failure probability")
     limits = fixed((below, above))
 
     def summarise(chunk: Chunk) -> Summary:

@@ -95,10 +95,9 @@ def find_design_points(
     reached = (jnp.abs(gap) < _MOST_GAP) & jnp.isfinite(miss)
     converged = miss < _MOST_MISS
     fallback = jnp.where(lengths(first) > 0, first, 1)
-    radial = reached & ~converged & (lengths(z) > 0) & (jnp.sum(normal * z, 0) > 0)
-    normal = jnp.where(
-        radial, z / lengths(z), jnp.where(reached, normal, fallback / lengths(fallback))
-    )
+    side = jnp.sign(jnp.sum(normal * z, 0))
+    normal = jnp.where(~converged & (side != 0), side * z / lengths(z), normal)
+    normal = jnp.where(reached, normal, fallback / lengths(fallback))
     distance = jnp.where(reached, jnp.sum(normal * z, 0) + gap, 3.0)
     rank = jnp.argsort(
         jnp.where(reached, jnp.abs(distance) + 0.02 * ~converged, jnp.inf)

@@ -119,7 +119,7 @@ def _outside_share(
     x = lax.stop_gradient(inputs).sampled(
         Sobol(_OUTSIDE_POINTS).scores(len(inputs), key=key)
     )
-    return map_points(model.outside, x.T, chunk_size).mean(dtype=float)
+    return map_points(model.outside, x.T, chunk_size, constant=True).mean(dtype=float)
 
 
 def _completed(outcome: Outcome, method: Estimator) -> tuple[Outcome, Details]:

@@ -1,6 +1,7 @@
 """`failure_probability`: the checks on its arguments, and the choice of estimator."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._errors import as_confidence, as_real, known, listing, require, warn
 from .._inputs.inputs import Inputs, require_continuous
+from .._numerics.closures import held
 from .._numerics.undifferentiable import undifferentiable
 from .._sampling.bits import require_key
 from .._sampling.devices import on_devices
@@ -20,6 +22,7 @@ from .._sampling.model import Model, require_model
 from .._sampling.sampler import Sampler
 from .._sampling.scheme import Scheme
 from .._sampling.sobol import Sobol
+from .._sampling.stages import outermost
 from .counting import Limits, count_failures
 from .estimate import HARMLESS, PROBLEMS, Estimate
 from .events import refine, search
@@ -134,7 +137,7 @@ def failure_probability(
             f"Give chunk_size to the sampler: {type(method).__name__}(n, chunk_size=...).",
         )
         job = prepare(model, inputs, method, key)
-        result = sample(count_failures, job, inputs, *limits, confidence, False)
+        result = sample(count_failures, job, inputs, *limits, confidence)
     elif method is None:
         result = _by_default(model, inputs, limits, key, confidence, chunk_size)
     else:
@@ -162,7 +165,8 @@ def _by_default(
     def work(model: Model) -> Estimate:
         with naming_the_chunk("failure_probability(..., chunk_size=16)"):
             own = job._replace(model=model)
-            counted = on_devices(count_failures, own, *limits, confidence, True)
+            count = partial(on_devices, count_failures, own, *limits, confidence)
+            counted = count() if outermost() else held(count)
             result = refine(counted, model, job.inputs, limits, key, chunk_size)
             return jax.block_until_ready(result)
 

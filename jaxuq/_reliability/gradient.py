@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray, PyTree, Scalar
 
+from .._numerics.transpose import split_moving
 from .._numerics.undifferentiable import undifferentiable
 from .arcs import Points
 from .boundary import Boundary, Effort, from_lines, from_scratch
@@ -105,8 +106,8 @@ def _carrier(
         message = "A failure probability has a first derivative only. Difference two gradients."
         limit, data, words = eqx.combine(undifferentiable(arrays, message), rest)
         boundary = locate(limit, data, jax.random.wrap_key_data(words))
-        moves = jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=_is_none)
-        slopes = _weighted_gradients(*eqx.partition(limit, moves), boundary.points)
+        moving, fixed = split_moving(limit, tangents[0])
+        slopes = _weighted_gradients(moving, fixed, boundary.points)
         slopes = jax.tree.leaves(slopes)
 
         finite = jnp.all(jnp.array([jnp.isfinite(each).all() for each in slopes]))
@@ -124,7 +125,3 @@ def _carrier(
 
     words = jax.random.bits(key, (2,), jnp.uint32)
     return carrier(ClosedLimitState.of(limit), data, words)
-
-
-def _is_none(value: Any) -> bool:
-    return value is None

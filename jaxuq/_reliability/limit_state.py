@@ -3,17 +3,19 @@
 import abc
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, PRNGKeyArray, Scalar
 
 from .._errors import require
 from .._inputs.transform import Map, Transform, cast_floats
+from .._numerics.closures import held
 from .._numerics.undifferentiable import undifferentiable
 from .._sampling.host import HostModel
 from .._sampling.memory import map_points
@@ -103,20 +105,13 @@ class LimitState(eqx.Module):
 
         A caller's `grad` stops before the model, which may have no second derivative.
         """
-        margin = self._differentiable_margin()
-
-        def held(z: Float[Array, "d k"]) -> Float[Array, " k"]:
-            closed = eqx.filter_closure_convert(margin, z)
-            arrays, rest = eqx.partition(closed, eqx.is_array)
-            return eqx.combine(lax.stop_gradient(arrays), rest)(z)
-
-        return held
+        return partial(held, self._differentiable_margin())
 
     def _outside(self, z: Float[Array, "d k"]) -> Bool[Array, " k"]:
         if not hasattr(self.model, "outside"):
             return jnp.zeros(z.shape[1], bool)
-        x = lax.stop_gradient(self.inputs.sampling_map()(z))
-        return map_points(self.model.outside, x, self.chunk_size)
+        x = self.inputs.sampling_map()(z)
+        return map_points(self.model.outside, x, self.chunk_size, constant=True)
 
 
 class ClosedLimitState(LimitState):

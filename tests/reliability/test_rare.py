@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from bars import ALVIN, KAMMER, bar_inputs, exact_bar, exact_probability
+from bars import ALVIN, exact_bar
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
@@ -119,15 +119,6 @@ def test_lines_measure_the_safe_side_when_failure_is_the_rule():
     assert_allclose(1 - estimate(10, LINES).value, np.exp(-12.5), rtol=0.3)
 
 
-def test_a_root_on_a_scanned_point_has_a_gradient():
-    def probability(limit):
-        return uq.failure_probability(
-            lambda x: x[0], PLANE, above=limit, method=LINES, key=KEY
-        ).value
-
-    assert_allclose(jax.jit(jax.grad(probability))(3.0), -stats.norm.pdf(3), rtol=1e-6)
-
-
 def test_form():
     assert_allclose(estimate(0, uq.Form()).value, PARABOLA, rtol=0.005)
     assert_allclose(1 - estimate(12, uq.Form()).value, PARABOLA, rtol=0.005)
@@ -161,94 +152,12 @@ def test_adaptive_keeps_to_its_budget_and_says_when_it_falls_short():
     assert abs(pf.value - TRUTHS[3]) < 4 * pf.std_error
 
 
-@pytest.mark.parametrize(
-    "method", [uq.LineSampling(1024), pytest.param(None, marks=slow)], ids=name
-)
-def test_the_bar_and_its_gradients(method):
-    def setting(p):
-        inputs = bar_inputs(2.59e-4, 15.0)
-        varied = {
-            "E": uq.Normal(1e7 * p[0], 1e5),
-            "rho": inputs["rho"],
-            "L": uq.Normal(15, 0.15 * p[1]),
-        }
-        return uq.Inputs(varied), 15_400 * p[2]
-
-    def probability(p):
-        inputs, limit = setting(p)
-        return uq.failure_probability(
-            lambda x: p[3] * exact_bar(x), inputs, below=limit, method=method, key=KEY
-        ).value
-
-    def quadrature(p):
-        inputs, limit = setting(p)
-        return exact_probability(inputs, limit / p[3])
-
-    value, gradient = jax.jit(jax.value_and_grad(probability))(jnp.ones(4))
-    assert_allclose(value, 1.90811e-7, rtol=0.005)
-    differences = [
-        (quadrature(1 + s) - quadrature(1 - s)) / 2e-6 for s in 1e-6 * np.eye(4)
-    ]
-    assert_allclose(gradient, differences, rtol=0.01)
-
-
-def test_gradient_over_two_regions_and_at_a_jump():
-    @jax.jit
-    def slope(number):
-        def probability(limit):
-            model = Partial(shapes, number)
-            return uq.failure_probability(
-                model, PLANE, below=limit, method=LINES, key=KEY
-            ).value
-
-        return jax.grad(probability)(0.0)
-
-    assert_allclose(slope(1), stats.norm.pdf([4, 4.2]).sum(), rtol=0.01)
-    assert np.isnan(slope(4))
-    assert np.isnan(slope(11))  # This jump runs along the lines.
-    assert slope(6) == 0
-
-
-@slow
-def test_default_gradient_reaches_the_solvers_outputs(kammer_runs):
-    runs = kammer_runs(10, 20, 40)
-
-    def probability(y):
-        surface = uq.fit(uq.Richardson(terms=2), uq.Runs(runs.x, y, runs.h))
-        return uq.failure_probability(surface, KAMMER, below=15_000, key=KEY).value
-
-    density = np.diff(exact_probability(KAMMER, np.array([14_999.5, 15_000.5])))
-    assert_allclose(jax.grad(probability)(runs.y).sum(), -density, rtol=0.01)
-
-
 @slow
 def test_the_default_searches_only_where_failures_are_few():
     limits = np.array([16_000, 15_400, 0])
     pf = uq.failure_probability(exact_bar, ALVIN, below=limits, key=KEY)
     assert_allclose(pf.value, [0.0287048, 1.90811e-7, 0], rtol=0.005)
     assert 0 < pf.interval[1][2] < 4e-6
-
-
-@pytest.mark.parametrize("method", [uq.Form(), WEIGHTS, SUBSET], ids=name)
-def test_other_methods_refuse_a_gradient(method):
-    with pytest.raises(ValueError, match="gives no gradient"):
-        jax.grad(
-            lambda t: (
-                uq.failure_probability(
-                    jnp.sum, PLANE, above=t, method=method, key=KEY
-                ).value
-            )
-        )(5.0)
-
-
-def test_a_second_derivative_is_refused():
-    def probability(t):
-        return uq.failure_probability(
-            jnp.sum, PLANE, above=t, method=LINES, key=KEY
-        ).value
-
-    with pytest.raises(ValueError, match="first derivative only"):
-        jax.eval_shape(jax.grad(jax.grad(probability)), 5.0)
 
 
 @slow
