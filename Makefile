@@ -1,7 +1,8 @@
 # Every target sets up what it needs, given Python 3.11 or later.
 PYTHON ?= python3
 VENV ?= .venv
-BENCHMARKS ?= sampling studies lattice bounds command_line nasa calibration active_learning rare_events
+BENCHMARKS ?= sampling memory studies lattice bounds command_line requirements nasa calibration \
+	active_learning random_bar rare_events gradients chaos multilevel
 RUN := $(VENV)/bin/python
 
 .PHONY: demo test test-slow lint benchmark

@@ -55,8 +55,8 @@ from ._runs.evaluate import evaluate as evaluate
 from ._runs.runs import Runs as Runs
 from ._sampling.latin import LatinHypercube as LatinHypercube
 from ._sampling.monte_carlo import MonteCarlo as MonteCarlo
-from ._sampling.propagate import Propagation as Propagation
 from ._sampling.propagate import propagate as propagate
+from ._sampling.propagation import Propagation as Propagation
 from ._sampling.sampler import Sampler as Sampler
 from ._sampling.sobol import Sobol as Sobol
 from ._sensitivity.local import LocalSensitivity as LocalSensitivity
@@ -106,4 +106,6 @@ from ._multilevel.levels import Levels as Levels
 from ._multilevel.multilevel import Multilevel as Multilevel
 from ._multilevel.results import MultilevelEstimate as MultilevelEstimate
 from ._multilevel.results import MultilevelPropagation as MultilevelPropagation
+from ._surrogates.chaos.diagnostics import ChaosDiagnostics as ChaosDiagnostics
 from ._surrogates.chaos.polynomial_chaos import PolynomialChaos as PolynomialChaos
+from ._surrogates.chaos.surface import ChaosSurface as ChaosSurface

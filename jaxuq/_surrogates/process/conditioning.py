@@ -88,7 +88,7 @@ def conditioned(
     if is_traced(runs):
         posteriors = jax.lax.map(lambda one: condition(u, t, *one), each)
     else:
-        rows = range(len(each[0]))
+        rows = range(runs.y[0].size)
         ones = [jax.tree.map(lambda leaf, i=i: leaf[i], each) for i in rows]
         found = [condition(u, t, *one) for one in ones]
         posteriors = jax.tree.map(lambda *leaves: np.stack(leaves), *found)
