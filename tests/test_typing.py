@@ -4,9 +4,6 @@ import re
 
 import pytest
 
-# These take lists, but their annotations still say `ArrayLike` and not `Numbers`.
-ANNOTATED_AS_ARRAYS = {"Design", "Surrogate", "run_study"}
-
 
 @pytest.mark.slow
 def test_list_arguments_in_the_docs_pass_mypy(root, tmp_path, python):
@@ -22,4 +19,4 @@ def test_list_arguments_in_the_docs_pass_mypy(root, tmp_path, python):
     script = "import sys, mypy.api; print(mypy.api.run(sys.argv[1:])[0])"
     printed = python("-c", script, *options, *files, MYPYPATH=str(root))
     refused = re.findall(r'"(\w+)" has incompatible type "(?:list|tuple)\[', printed)
-    assert set(refused) - ANNOTATED_AS_ARRAYS == {"MonteCarlo"}, printed
+    assert set(refused) == {"MonteCarlo"}, printed

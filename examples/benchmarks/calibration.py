@@ -32,7 +32,7 @@ FAMILIES = {
     "systems-apart": systems_apart.FAMILIES,
 }
 # The studies of each family, unless --repeats says otherwise.
-REPEATS = {"development": 14, "apart": 14, "systems": 10, "systems-apart": 20}
+REPEATS = {"development": 14, "apart": 14, "systems": 10, "systems-apart": 10}
 VERBS = ("assess", "run_study", "assess_output")
 QUANTILES = (0.05, 0.99)
 STATISTICS = ("mean", "std", *(f"{q:.0%} quantile" for q in QUANTILES))

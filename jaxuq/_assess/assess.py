@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._convergence.orders import OrdersLike
+from .._errors import Numbers
 from .._inputs.inputs import Inputs
 from .._runs.runs import Runs
 from .analysis import analyse
@@ -18,8 +18,8 @@ def assess(
     runs: Runs,
     inputs: Inputs,
     *,
-    below: ArrayLike | None = None,
-    above: ArrayLike | None = None,
+    below: Numbers | None = None,
+    above: Numbers | None = None,
     limit_state: LimitFunction | None = None,
     order: OrdersLike = None,
     confidence: float = 0.95,

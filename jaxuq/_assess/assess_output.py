@@ -8,12 +8,11 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from scipy.special import ndtri
 
 from .._convergence.orders import OrdersLike
 from .._display import show_fields
-from .._errors import as_real, require
+from .._errors import Numbers, as_real, require
 from .._inputs.inputs import Inputs
 from .._runs.ladders import Meshes
 from .._runs.runs import Runs
@@ -104,7 +103,7 @@ class OutputAssessment(eqx.Module):
         """The surface of the first output."""
         return self.surrogates[0]
 
-    def quantile(self, q: ArrayLike) -> Statistic:
+    def quantile(self, q: Numbers) -> Statistic:
         """The value that the output stays below with probability q.
 
         q is a number, or up to 100 of them, which then lead the axes. Far beyond the runs the

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._convergence.orders import Orders, OrdersLike, as_orders, order_of_each
 from .._errors import (
+    Numbers,
     as_confidence,
     as_real,
     is_traced,
@@ -106,8 +106,8 @@ class Question(NamedTuple):
         cls,
         asker: str,
         inputs: Inputs,
-        below: ArrayLike | None,
-        above: ArrayLike | None,
+        below: Numbers | None,
+        above: Numbers | None,
         limit_state: LimitFunction | None,
         seen: Sequence[str] | None,
         **settings: Any,

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from .._errors import as_real, is_traced, require
+from .._errors import Numbers, as_real, is_traced, require
 
 # Each output has a process of its own, and each requirement a sample. Chosen so that an
 # assessment of the most takes seconds.
@@ -58,8 +57,8 @@ class Stated(NamedTuple):
 
 def stated_requirements(
     name: str,
-    below: ArrayLike | None,
-    above: ArrayLike | None,
+    below: Numbers | None,
+    above: Numbers | None,
     limit_state: LimitFunction | None,
 ) -> Stated:
     """Check the limits that were given to the public function with this name."""

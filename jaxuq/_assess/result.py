@@ -8,11 +8,10 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from scipy.special import ndtri
 
 from .._display import show_fields
-from .._errors import as_confidence, as_real, require
+from .._errors import Numbers, as_confidence, as_real, require
 from .._inputs.inputs import Inputs
 from .._runs.ladders import Meshes
 from .._runs.runs import Runs
@@ -109,7 +108,7 @@ class Assessment(eqx.Module):
             "meets" if most <= allowed else "fails" if least > allowed else "undecided"
         )
 
-    def curve(self, thresholds: ArrayLike | None = None) -> Curve:
+    def curve(self, thresholds: Numbers | None = None) -> Curve:
         """The same assessment at other thresholds, without fitting again.
 
         They replace `below`, or `above` if that is the only limit. The default is nine,

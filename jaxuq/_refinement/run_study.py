@@ -7,14 +7,13 @@ from concurrent.futures import Executor
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._assess.question import Question
 from .._assess.requirements import LimitFunction
 from .._assess.result import Assessment
 from .._assess.verdict import despite_failures
 from .._convergence.orders import OrdersLike, order_of_each
-from .._errors import as_count, as_positive, listing, require, warn
+from .._errors import Numbers, as_count, as_positive, listing, require, warn
 from .._inputs.inputs import Inputs, require_inputs
 from .._runs.evaluate import Solver
 from .._runs.gradients import GradientSource, require_source
@@ -43,8 +42,8 @@ def run_study(
     inputs: Inputs,
     *,
     mesh_sizes: MeshSizes | None = None,
-    below: ArrayLike | None = None,
-    above: ArrayLike | None = None,
+    below: Numbers | None = None,
+    above: Numbers | None = None,
     limit_state: LimitFunction | None = None,
     order: OrdersLike = None,
     target: float = 2.0,

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 from scipy.special import ndtri
 
@@ -17,7 +16,7 @@ from .._assess.question import Question
 from .._assess.requirements import LimitFunction
 from .._assess.verdict import NARROW, mesh_findings, verdict
 from .._convergence.orders import OrdersLike
-from .._errors import as_count
+from .._errors import Numbers, as_count
 from .._inputs.inputs import Inputs
 from .._runs.ladders import Mesh, Meshes
 from .._runs.meshes import PRINTED_MESH
@@ -43,8 +42,8 @@ def suggest(
     runs: Runs,
     inputs: Inputs,
     *,
-    below: ArrayLike | None = None,
-    above: ArrayLike | None = None,
+    below: Numbers | None = None,
+    above: Numbers | None = None,
     limit_state: LimitFunction | None = None,
     n: int = 1,
     mesh_sizes: MeshSizes | None = None,

@@ -7,11 +7,10 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from .._display import show_fields
-from .._errors import as_real, require
+from .._errors import Numbers, as_real, require
 from .._numerics.arrays import namespace
 from ..designs._design import checked_points, checked_size_names, refuse_rows
 
@@ -52,13 +51,13 @@ class Runs(eqx.Module):
 
     def __init__(
         self,
-        x: ArrayLike,
-        y: ArrayLike,
-        h: ArrayLike | None = None,
+        x: Numbers,
+        y: Numbers,
+        h: Numbers | None = None,
         *,
         names: Sequence[str] | None = None,
         size_names: Sequence[str] | None = None,
-        gradient: ArrayLike | None = None,
+        gradient: Numbers | None = None,
     ) -> None:
         self.x, self.h, self.names = checked_points(x, h, names)
         self.size_names = checked_size_names(size_names, self.h)
@@ -141,7 +140,7 @@ class Runs(eqx.Module):
         return self.select(np.isfinite(self.y).reshape(len(self), -1).all(axis=1))
 
 
-def _as_gradient(gradient: ArrayLike, shape: tuple[int, ...]) -> Any:
+def _as_gradient(gradient: Numbers, shape: tuple[int, ...]) -> Any:
     array = as_real(gradient, "gradient")
     if (*array.shape, 1) == shape:  # One input needs no axis, as in x.
         return array[..., None]

@@ -10,11 +10,18 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from .._display import show_fields
-from .._errors import as_real, is_traced, listing, require, require_float64, warn
+from .._errors import (
+    Numbers,
+    as_real,
+    is_traced,
+    listing,
+    require,
+    require_float64,
+    warn,
+)
 from .._numerics.unrolled import fold
 from .._runs.agreement import gradient_problems
 from .._runs.runs import Runs, require_usable
@@ -85,7 +92,7 @@ class Surrogate(eqx.Module):
         """The names of the inputs, if the runs had them."""
         return self.runs.names
 
-    def __call__(self, x: ArrayLike, h: ArrayLike = 0.0) -> Float[Array, "..."]:
+    def __call__(self, x: Numbers, h: Numbers = 0.0) -> Float[Array, "..."]:
         """The output at inputs x and mesh size h, where h = 0 is the continuum.
 
         Leading axes of x, of shape (..., d), broadcast against h. If the runs have k
@@ -93,9 +100,7 @@ class Surrogate(eqx.Module):
         """
         return self._apply(type(self).predict, x, h)
 
-    def _apply(
-        self, function: Callable[..., Array], x: ArrayLike, h: ArrayLike
-    ) -> Array:
+    def _apply(self, function: Callable[..., Array], x: Numbers, h: Numbers) -> Array:
         """Check x and h, and broadcast a method that is written for one point."""
         point = x if isinstance(x, Array) else as_real(x, "x")
         require(
@@ -147,12 +152,12 @@ class Surrogate(eqx.Module):
         """Whether one point is beyond the box that the runs span."""
         return fold(jnp.logical_or, (x < self.lower) | (x > self.upper))
 
-    def at(self, h: ArrayLike) -> "OnMesh":
+    def at(self, h: Numbers) -> "OnMesh":
         """The surface on one mesh, as a model that still knows its fitted region."""
         return OnMesh(self, self._with_every_size(_mesh_size(h)))
 
 
-def _mesh_size(h: ArrayLike) -> Any:
+def _mesh_size(h: Numbers) -> Any:
     size = as_real(h, "h")
     require(
         (size >= 0) & (size < np.inf), "h must be a mesh size, or 0 for the continuum."
@@ -170,7 +175,7 @@ class OnMesh(eqx.Module):
     def input_names(self) -> tuple[str, ...] | None:
         return self.surrogate.input_names
 
-    def __call__(self, x: ArrayLike) -> Array:
+    def __call__(self, x: Numbers) -> Array:
         return self.surrogate(x, self.h)
 
     def outside(self, x: Float[Array, " d"]) -> Bool[Array, ""]:

@@ -8,11 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from .._display import show_fields
-from .._errors import as_positive, as_real, is_traced, known, listing, require
+from .._errors import Numbers, as_positive, as_real, is_traced, known, listing, require
 from .._inputs.inputs import Inputs, require_continuous, require_inputs
 
 MOST_RUNS = 1_000_000
@@ -45,8 +44,8 @@ class Design(eqx.Module):
 
     def __init__(
         self,
-        x: ArrayLike,
-        h: ArrayLike | None = None,
+        x: Numbers,
+        h: Numbers | None = None,
         *,
         names: Sequence[str] | None = None,
         size_names: Sequence[str] | None = None,

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from ..._errors import as_count, is_traced, require
+from ..._errors import Numbers, as_count, is_traced, require
 from ..._runs.meshes import size_count
 from ..._runs.runs import Runs
 from ..._sampling.bits import require_key
@@ -117,7 +116,7 @@ class ProcessSurface(Surrogate):
         at = self.coded(x, h)
         return self._each(lambda p: (p.slope(p.mean(*at)) * p.std(*at))[0])
 
-    def std(self, x: ArrayLike, h: ArrayLike = 0.0) -> Array:
+    def std(self, x: Numbers, h: Numbers = 0.0) -> Array:
         """The predictive spread, from the mesh and the surface together.
 
         The posterior has heavy tails, so this is not its standard deviation but that of
@@ -183,7 +182,7 @@ class Draw(eqx.Module):
     many: bool = eqx.field(static=True)
 
     @eqx.filter_jit
-    def __call__(self, x: ArrayLike) -> Array:
+    def __call__(self, x: Numbers) -> Array:
         u = self.surface.coded(jnp.asarray(x), None)[0]
 
         def one(p: Posterior, paths: Paths) -> Array:
