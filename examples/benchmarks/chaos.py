@@ -258,7 +258,8 @@ def gradients(designs: int, dimensions: list[int]) -> None:
                 (uq.PolynomialChaos(problem.inputs, 4), 8 * d if d < 50 else 4 * d),
                 (uq.GaussianProcess(), 4 * d if d < 50 else 2 * d),
             ]
-            for method, n in methods:
+            # The process takes logarithms, and then fits the other two to rounding.
+            for method, n in methods[: 3 if function is springs else 2]:
                 errors = [
                     [
                         problem.error(

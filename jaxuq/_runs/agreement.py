@@ -156,6 +156,9 @@ def _cause(
             and spare >= _LEAST_STEPS - 1
             and tried * left**spare < _LUCK
             and misfit > _rms(bending)
+            # A factor can fit the steps to one steep run, but then fails the typical step.
+            and np.median(abs(steps.rise - mistake.rise))
+            <= _EXPLAINED * np.median(abs(steps.misfit))
         ):
             return mistake.words
     if _beyond_every_slope(steps, gradients, harmless):
