@@ -4,7 +4,7 @@ Each round doubles one level, which keeps its Sobol points balanced (Giles and W
 2009). The rounds are one `while_loop`, so a call under `jit` takes the same samples.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -55,9 +55,8 @@ def batch_costs(done: Allotment, goal: Goal) -> Float[Array, " levels"]:
     return done.totals.reading.calls.sum(1) @ np.array(goal.costs) / done.batches
 
 
-def _first_batches(
-    quantity: Quantity, goal: Goal, size: int
-) -> Int[np.ndarray, " levels"]:
+def _first_batches(quantity: Quantity, goal: Goal) -> Int[np.ndarray, " levels"]:
+    size = goal.batch_size
     costs = size * np.cumsum(quantity.usual_calls() * goal.costs)
     wanted = np.minimum(_PILOT_SHARE * costs[-1] / costs, _MOST_PILOT / size)
     wanted[0] = max(wanted[0], _LEAST_BASE / size)
@@ -74,8 +73,7 @@ def _first_batches(
 
 def allot(job: Job, quantity: Quantity, goal: Goal) -> Allotment:
     """Sample until the goal is met, or more samples would not help, or cannot be afforded."""
-    method: Any = job.method
-    first, top = _first_batches(quantity, goal, method.size), len(goal.h) - 1
+    first, top = _first_batches(quantity, goal), len(goal.h) - 1
 
     def finest_bias(totals: Totals) -> Bias:
         finest = jax.tree.map(lambda each: each[top], totals)
@@ -84,7 +82,7 @@ def allot(job: Job, quantity: Quantity, goal: Goal) -> Allotment:
     def choose(done: Allotment) -> tuple[Number, Number]:
         costs, batches = batch_costs(done, goal), done.batches
         left = goal.budget - solves(quantity, done.totals) @ np.array(goal.costs)
-        more = jnp.minimum(batches, MOST_POINTS // method.size - batches)
+        more = jnp.minimum(batches, MOST_POINTS // goal.batch_size - batches)
         more = jnp.clip(left // costs, 0, more).astype(jnp.int32)
         worth = done.answer.needs.sum(1) / (batches * costs)
         worth = worth.at[top].add(jnp.where(done.answer.noisy.any(), jnp.inf, 0))

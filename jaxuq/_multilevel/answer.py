@@ -37,6 +37,7 @@ class Goal(NamedTuple):
     confidence: float
     costs: tuple[float, ...]  # Of one solve on each mesh.
     budget: float
+    batch_size: int
 
 
 class Terms(NamedTuple):

@@ -31,7 +31,7 @@ class Levels(eqx.Module):
         variance: That of one sample.
         cost: That of one sample, in the units of `max_cost`.
         mesh_error: The result on each mesh minus that at h = 0. For a probability p it is
-            the error of Φ⁻¹(p), to first order.
+            the error of Φ⁻¹(p), to first order and on the finest level's lines alone.
         order: The observed order of the mesh error, or NaN if the meshes agree.
         mesh_half_width: The part of the interval's half-width that is due to the mesh.
         needed_size: The finest mesh size that would leave half of the tolerance to that
@@ -52,10 +52,10 @@ class Levels(eqx.Module):
     total_cost: Float[Array, "*shape"]
 
     @classmethod
-    def of(cls, quantity: Quantity, done: Allotment, goal: Goal, size: int) -> "Levels":
-        """The levels of an allotment with batches of this size."""
+    def of(cls, quantity: Quantity, done: Allotment, goal: Goal) -> "Levels":
+        """The levels of an allotment."""
         terms, bias, answer = done.terms, done.bias, done.answer
-        each = jnp.ones_like(answer.total)
+        each, size = jnp.ones_like(answer.total), goal.batch_size
         room = _BIAS_SHARE * answer.tolerance / answer.mesh_half_width
         return cls(
             goal.h,

@@ -1,5 +1,6 @@
 """The mean and standard deviation of a solver's output at h = 0."""
 
+import dataclasses
 import math
 
 import jax.numpy as jnp
@@ -43,8 +44,8 @@ class Output(Quantity):
         good = jnp.isfinite(y).all(0)
         kept = good & run[:, None]
         squares = jnp.where(kept, (y - self.centres) ** 2, 0)
-        counts = (each.astype(float) for each in (run, good, ~good))
-        return Reading(jnp.where(kept, y, 0), *counts, squares)  # type: ignore[call-arg]
+        calls, counted = run.astype(float), good.astype(float)
+        return Reading(jnp.where(kept, y, 0), calls, counted, 1 - counted, squares)
 
     def slopes(self, level: Number, z: Float[Array, " d"]) -> Slopes:
         def on(mesh: Number) -> tuple[Array, Array]:
@@ -83,7 +84,9 @@ def multilevel_mean(job: Job, goal: Goal) -> MultilevelPropagation:
     mean = answer.total + answer.correction + zeros[:, 0].mean(0)
     nan_count = done.totals.reading.nan_count.sum((0, 1))
     status = answer.status | flag(nan_count > 0, EstimateStatus.NAN)
-    levels = Levels.of(output, done, goal, job.method.size)  # type: ignore[attr-defined]
+    # The terms know the coarse meshes' errors better than the finest level's few samples.
+    errors = done.terms.mean.cumsum(0) - answer.total + done.bias.mesh_error[-1]
+    levels = dataclasses.replace(Levels.of(output, done, goal), mesh_error=errors)
     return MultilevelPropagation(
         mean.reshape(shape),
         _std(output, done, zeros.mean(0)).reshape(shape),

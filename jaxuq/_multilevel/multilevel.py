@@ -99,8 +99,10 @@ class Multilevel(Scheme):
             cost is None or callable(cost),
             "cost must be a function of the mesh size, such as lambda h: h**-3.",
         )
-        self.costs = cost and tuple(  # type: ignore[assignment]
-            as_positive(cost(h), f"cost({h:g})") for h in self.mesh_sizes
+        self.costs = (
+            None
+            if cost is None
+            else tuple(as_positive(cost(h), f"cost({h:g})") for h in self.mesh_sizes)
         )
         self.max_cost = None if max_cost is None else as_positive(max_cost, "max_cost")
         self.batch_size = as_count(batch_size, "batch_size", _LEAST_BATCH, _MOST_BATCH)
@@ -173,6 +175,7 @@ def _compiled(
         confidence,
         costs,
         budget,
+        method.batch_size,
     )
     return kernel(job, goal, *rest)
 

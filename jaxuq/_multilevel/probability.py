@@ -87,7 +87,7 @@ def _one_event(job: Job, goal: Goal, limits: Limits, output: Int[Array, ""]) -> 
         status,
         solves(lines, done.totals).sum()[None],
         zeros,
-        Levels.of(lines, done, goal, method.size),
+        Levels.of(lines, done, goal),
     )
 
 

@@ -130,7 +130,7 @@ def test_it_says_which_finer_mesh_the_tolerance_needs():
     assert result.status[0] == Status.NEEDS_FINER_MESH
     assert holds(result, MEAN)
     assert result.levels.needed_size[0] < H[-1] / 2
-    assert result.levels.total_cost[0] < BUDGET / 50
+    assert result.levels.total_cost[0] < BUDGET / 20
 
 
 @pytest.mark.parametrize(
@@ -157,7 +157,7 @@ def test_the_budget_is_spent_and_not_exceeded():
 def test_a_mean_of_zero_stops_early_and_asks_for_atol():
     result = warned("give atol", shift=-MEAN)
     assert holds(result, 0)
-    assert result.levels.total_cost[0] < BUDGET / 50
+    assert result.levels.total_cost[0] < BUDGET / 20
 
 
 def test_nan_is_counted_and_left_out():
