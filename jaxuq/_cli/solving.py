@@ -57,7 +57,7 @@ def run(
             folder.remove(RESULT, REPORT)
             run_table = runner.solve(runner.extended(plan))
             say(
-                f"{len(run_table.records)} runs, of which {run_table.reused} were stored."
+                f"{len(run_table.records)} runs, of which {run_table.reused} were reused."
             )
             growing, answer = GrowingStudy(loaded, runner, plan, run_table), None
             try:

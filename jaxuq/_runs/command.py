@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import os
 import re
 import shutil
 import time
@@ -53,6 +54,7 @@ class CommandSolver:
         recipe: A digest of all that decides what the program writes.
         folder: Where the runs' folders go.
         failed_values: An earlier attempt that gave one of these is made again.
+        home: The study's folder, where a file that a failed step lacks may lie.
     """
 
     steps: Sequence[Sequence[str]]
@@ -64,6 +66,7 @@ class CommandSolver:
     recipe: str
     folder: Path
     failed_values: Sequence[float] = ()
+    home: Path | None = None
 
     @property
     def parts(self) -> dict[str, str]:
@@ -117,14 +120,26 @@ class CommandSolver:
                 if said := error_line(folder, *part):
                     cause += f", after {self._title(other)} said {said!r}"
                     break
+            if name := self._left_behind(command, folder):
+                cause += f"; if it needs {name!r}, add that to solver.files"
             return f"{self._title(index)}: {cause}" if len(self.steps) > 1 else cause
         return None
 
     def _title(self, index: int) -> str:
         """Such as "step 2 (ccx)". Python's step is known by its script."""
         program, *rest = self.steps[index]
-        name = rest[0] if program == "{python}" and rest else program
-        return f"step {index + 1} ({PurePath(name).name})"
+        if program == "{python}":
+            scripts = (word for word in rest if not word.startswith("-"))
+            program = "python" if "-c" in rest[:1] else next(scripts, "python")
+        return f"step {index + 1} ({PurePath(program).name})"
+
+    def _left_behind(self, command: Sequence[str], folder: Path) -> str | None:
+        """An argument that names a file beside the study, but none in the run's folder."""
+        for word in command[1:]:
+            beside = self.home is not None and os.path.isfile(self.home / word)
+            if beside and not os.path.exists(folder / word):
+                return word
+        return None
 
     def _prepare(self, folder: Path, values: Mapping[str, Any]) -> str | None:
         for name in (*self.files, *self.templates):

@@ -21,7 +21,7 @@ WIDTH = 88
 
 def distrust(evidence: Evidence, confirmed: bool, verdict: str) -> str:
     """Why an answer is not trusted, for `--strict`."""
-    if confirmed and evidence.run_table.complete:
+    if confirmed and evidence.run_table.sound:
         return (
             "mesh error is not covered. That takes three values of each size in [mesh]."
         )
@@ -83,7 +83,7 @@ class Answer:
 
     @property
     def trusted(self) -> bool:
-        return self.result.trusted and self.evidence.run_table.complete
+        return self.result.trusted and self.evidence.run_table.sound
 
     @functools.cached_property
     def verdict(self) -> str:
@@ -96,15 +96,18 @@ class Answer:
 
     @property
     def outcomes(self) -> list[Outcome]:
-        study, complete = self.evidence.study, self.evidence.run_table.complete
+        study, table = self.evidence.study, self.evidence.run_table
         outcomes = []
         for limits, own in zip(
             study.requirements, self.result.requirements, strict=True
         ):
             decision = None if limits.allowed is None else own.decide(limits.allowed)
-            if decision == "meets" and not complete:
-                decision = "undecided"  # A run may have failed for being near failure.
-            outcomes.append(Outcome(limits, own, own.trusted and complete, decision))
+            # A run may have failed for being near failure. A conflict errs either way.
+            if (decision == "meets" and not table.sound) or (
+                decision and table.conflict
+            ):
+                decision = "undecided"
+            outcomes.append(Outcome(limits, own, own.trusted and table.sound, decision))
         return outcomes
 
     @property
@@ -150,15 +153,15 @@ class Answer:
         )
 
     def _figures(self, result: Assessment) -> dict[str, Any]:
-        complete = self.evidence.run_table.complete
+        sound = self.evidence.run_table.sound
         return {
             "value": result.value,
             "interval": result.interval,
             "beta": result.beta,
             "budget": dict(result.budget),
             "verdict": self._worded(result),
-            "trusted": result.trusted and complete,
-            "confirmed": result.confirmed and complete,
+            "trusted": result.trusted and sound,
+            "confirmed": result.confirmed and sound,
             "failure_point": result.failure_point,
         }
 

@@ -15,8 +15,11 @@ from .._tables.spelling import nearest
 # This also bounds the depth of the tree, far below what Python's stack allows.
 MOST_CHARACTERS = 300
 _ALLOWED = "A limit is arithmetic only: numbers, inputs, constants, + - * / ** and parentheses."
+_NUMBER = r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
+# The group is atomic, so that the e of 1e5 does not start a unit.
+_WITH_UNIT = re.compile(rf"\s*(?P<number>-?(?>{_NUMBER}))\s*(?P<word>[^\W\d]\w*)\S*\s*")
 _TOKEN = re.compile(
-    r"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)"
+    rf"(?P<number>{_NUMBER})"
     r"|(?P<call>[^\W\d][\w.]*)\s*\(|(?P<name>[^\W\d]\w*)"
     r"|(?P<sign>\*\*|/(?!/)|[-+*^()])|(?P<other>//|\.\w+|[<>=!]+|\S)"
 )
@@ -72,6 +75,13 @@ def parse(
     # Python's parser sees only signs and stand-ins, so an input may be named "yield".
     words, names = [], set()
     leaves: dict[str, float | str] = {}
+    if (quantity := _WITH_UNIT.fullmatch(text)) and not (
+        quantity["word"] in inputs or quantity["word"] in constants
+    ):
+        raise ValueError(
+            f"{quantity['word']!r} is neither an input nor a constant. If it is a unit, "
+            f"give the limit as {quantity['number']}, and the unit under the key unit."
+        )
     for token in _TOKEN.finditer(text):
         if token["sign"]:
             words.append(token["sign"].replace("^", "**"))

@@ -112,6 +112,8 @@ class Evidence:
     def worded(self, verdict: str, surfaces: list[ProcessSurface]) -> str:
         """A verdict in the study's terms, with what only the study knows."""
         table = self.run_table
+        if table.conflict:
+            return f"Do not rely on this: {table.conflict}"
         if self.study.solver.failed_values is not None:
             verdict = verdict.replace(_REAL_OUTPUT, "")
         verdict = self.meshes.in_listed_terms(in_study_terms(verdict))

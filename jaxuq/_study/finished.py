@@ -30,6 +30,9 @@ from .study import Study
 _RANGES, _NEAR_STDS, _FAR_STDS = 3, 2, 50
 # Derived: a size printed with three digits is within this share of its count's.
 _PRINTED_SIZE = 0.005
+# Chosen: repeats of a run that agree to this share of the output's range differ only by
+# rounding, as those of a parallel solver do.
+_ROUNDING = 1e-4
 
 
 def read_run_table(
@@ -59,18 +62,14 @@ def read_run_table(
                 f"must be a size, which shrinks as the mesh is refined. For counts, give "
                 f"{size.key}.elements."
             )
-    for name, values in zip(outputs, y.T, strict=True):
-        if table.unread and (pair := _conflict(np.column_stack([x, *listed]), values)):
-            first, second = table.rows[rows][pair]
-            warn(
-                f"{path}: rows {first} and {second} are the same run with different values "
-                f"of {name}.{where_hint(table)}"
-            )
-            break
+    labels = table.rows[rows].tolist()
+    conflict = _conflict(table, labels, np.column_stack([x, *listed]), outputs, y)
+    if conflict:
+        warn(f"{path}: {conflict}")
     records = [marked(study, outputs, _record(study, outputs, row)) for row in y]
     h = np.column_stack(listed) if len(listed) > 1 else next(iter(listed), None)
-    labels = table.rows[rows].tolist()
-    return RunTable(Design(x, h, names=names), sizes, outputs, records, labels, "row")
+    design = Design(x, h, names=names)
+    return RunTable(design, sizes, outputs, records, labels, "row", conflict=conflict)
 
 
 def _renamed(study: Study, renames: Sequence[str]) -> dict[str, str]:
@@ -108,7 +107,16 @@ def _read(
 
     def read() -> Table:
         wanted = list(columns.values())
-        return read_numbers(path, wanted, optional=optional, counts=counts, **options)
+        try:
+            return read_numbers(
+                path, wanted, optional=optional, counts=counts, **options
+            )
+        except ValueError as error:
+            for name in columns.keys() - renamed.keys():
+                if f"there is no column {name!r}" in str(error):
+                    advice = f"Name it with --column {name}=COLUMN."
+                    raise ValueError(f"{error} {advice}") from None
+            raise
 
     optional = [name for name in optional if name not in columns]
     table = read()
@@ -198,14 +206,29 @@ def _record(
 
 
 def _conflict(
-    points: Float[np.ndarray, "runs k"], y: Float[np.ndarray, " runs"]
-) -> list[int]:
-    """The first two finished runs at one point whose outputs differ, if any."""
-    seen: dict[bytes, int] = {}
-    for i in np.flatnonzero(np.isfinite(y)).tolist():
-        if y[first := seen.setdefault(points[i].tobytes(), i)] != y[i]:
-            return [first, i]
-    return []
+    table: Table,
+    labels: Sequence[int],
+    points: Float[np.ndarray, "runs k"],
+    outputs: Sequence[str],
+    y: Float[np.ndarray, "runs outputs"],
+) -> str | None:
+    """Two runs at one point whose outputs differ, if an unread column may be why."""
+    if not table.unread:
+        return None
+    for name, values in zip(outputs, y.T, strict=True):
+        finished = np.flatnonzero(np.isfinite(values))
+        tolerance = _ROUNDING * np.ptp(values[finished]) if len(finished) else 0
+        seen: dict[bytes, int] = {}
+        for i in finished.tolist():
+            first = seen.setdefault(points[i].tobytes(), i)
+            if abs(values[first] - values[i]) > tolerance:
+                return (
+                    f"rows {labels[first]} and {labels[i]} are the same run with different "
+                    f"values of {name}.{where_hint(table)} If one is a further size, such as "
+                    "a time step, add [mesh.NAME] to the study. If the rows are repeats of a "
+                    "noisy solver, remove those columns."
+                )
+    return None
 
 
 def _check_units(study: Study, table: Table, columns: Mapping[str, str]) -> None:

@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path, PurePath
 
-from .._errors import require
+from .._errors import require, warn
 from .._runs import launch
 
 _SCRIPTS = (
@@ -21,6 +21,16 @@ _SCRIPTS = (
     ".lua",
     ".bat",
 )
+_SHELL_OPERATORS = ("<", ">", ">>", "2>", "2>&1", "|", "&&", "||")
+
+
+def warn_of_shell_syntax(command: Sequence[str], key: str) -> None:
+    """Point out a redirection or a pipe, which the program would get as an argument."""
+    if word := next((word for word in command if word in _SHELL_OPERATORS), None):
+        warn(
+            f"{key}: there is no shell, so {word!r} is only an argument of the program. "
+            'To redirect or to pipe, write ["sh", "-c", "the whole line"].'
+        )
 
 
 def outside_code(command: Sequence[str]) -> list[Path]:

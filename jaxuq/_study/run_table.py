@@ -30,6 +30,7 @@ class RunTable:
         records: One that failed by giving a marker, such as -1, keeps its outputs.
         labels: How to refer to each run: its number, or its row in a table.
         reused: How many of the runs came from the store.
+        conflict: Why the rows seem to differ in something that the study leaves out.
     """
 
     design: Design
@@ -39,6 +40,7 @@ class RunTable:
     labels: Sequence[int]
     noun: str = "run"
     reused: int = 0
+    conflict: str | None = None
 
     @property
     def failed(self) -> list[int]:
@@ -54,6 +56,11 @@ class RunTable:
     def complete(self) -> bool:
         """Whether every run has a result."""
         return not any(record.failure for record in self.records)
+
+    @property
+    def sound(self) -> bool:
+        """Whether an answer from these runs can be trusted at all."""
+        return self.complete and not self.conflict
 
     def values(self, output: str) -> Float[np.ndarray, " runs"]:
         """One output of every run, with NaN for those that gave none."""

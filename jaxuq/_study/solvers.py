@@ -16,12 +16,14 @@ from .._runs.placeholders import Placeholders, fill, used
 from .._tables.spelling import nearest
 from .folder import ATTEMPTS
 from .messages import blaming
-from .programs import check_program, check_scripts, outside_code
+from .programs import check_program, check_scripts, outside_code, warn_of_shell_syntax
 from .run_files import copied_files, existing, inside, read_templates
 from .schema import Solver, read_source
 from .study import Study
 
 StudySolver = CommandSolver | FunctionSolver
+# Only the start of a copied file is searched for placeholders, as it may be a large mesh.
+_SEARCHED_CHARACTERS = 2**20
 
 
 def build_solver(study: Study, out: Path, *, remote: bool) -> StudySolver:
@@ -97,8 +99,9 @@ def _command(
         )
     measures = [size.measure for size in study.sizes]
     placeholders = Placeholders(study.solver_names, measures, study.constants)
-    present = _placeholders_used(study, placeholders, templates)
+    present = _placeholders_used(study, placeholders, templates, files)
     for i, (key, command) in enumerate(section.commands.items()):
+        warn_of_shell_syntax(command, key)
         with blaming(key):
             check_scripts(command, home, copied)
             if not remote:
@@ -124,11 +127,15 @@ def _command(
         digest(recipe),
         folder,
         section.failed_values or (),
+        home.resolve(),
     )
 
 
 def _placeholders_used(
-    study: Study, placeholders: Placeholders, templates: dict[str, str]
+    study: Study,
+    placeholders: Placeholders,
+    templates: dict[str, str],
+    files: dict[str, Path],
 ) -> set[str]:
     """Refuse a placeholder that cannot be filled, and an input or size that has none."""
     values = placeholders.values(
@@ -144,14 +151,28 @@ def _placeholders_used(
         present |= used(text, values)
     unused = [m.label for m in placeholders.measures if not {m.name, m.label} & present]
     unused += [name for name in placeholders.inputs if name not in present]
-    where = "solver.steps" if study.solver.steps else "solver.command"
-    require(
-        not unused,
-        f"The solver would never see {', '.join(f'{{{name}}}' for name in unused)}. Put "
-        f"it in {where}, or in a file listed in solver.templates.",
-    )
+    if unused:
+        raise ValueError(
+            f"The solver would never see {', '.join(f'{{{name}}}' for name in unused)}. "
+            + _advice_on_unused(study, unused, files)
+        )
     _warn_of_idle_constants(study, present)
     return present
+
+
+def _advice_on_unused(study: Study, unused: list[str], files: dict[str, Path]) -> str:
+    for name, path in files.items():
+        with path.open(errors="replace") as file:
+            if used(file.read(_SEARCHED_CHARACTERS), unused).intersection(unused):
+                return (
+                    f"{name!r} has a placeholder, but is copied as it is. Move it from "
+                    "solver.files to solver.templates."
+                )
+    where = "solver.steps" if study.solver.steps else "solver.command"
+    advice = f"Put it in {where}, or in a file listed in solver.templates."
+    if inputs := [name for name in unused if name in study.names]:
+        advice += f" No limit uses {listing(inputs)} either, so you may remove it from [inputs]."
+    return advice
 
 
 def _warn_of_idle_constants(study: Study, present: set[str]) -> None:

@@ -52,7 +52,7 @@ class Statistics:
         return all(map(self.trusts, self.results))
 
     def trusts(self, output: str) -> bool:
-        return self.results[output].trusted and self.evidence.run_table.complete
+        return self.results[output].trusted and self.evidence.run_table.sound
 
     @functools.cached_property
     def verdicts(self) -> dict[str, str]:
@@ -100,7 +100,7 @@ class Statistics:
 
     def fields(self) -> dict[str, Any]:
         """The result for `--json`. A lone output's figures are at the top too."""
-        complete, outputs = self.evidence.run_table.complete, {}
+        sound, outputs = self.evidence.run_table.sound, {}
         for name, each in self.results.items():
             mean, std, *quantiles = (
                 {
@@ -117,7 +117,7 @@ class Statistics:
                 **{figure: getattr(each, figure) for figure in _FIGURES},
                 "verdict": self.verdicts[name],
                 "trusted": self.trusts(name),
-                "confirmed": each.confirmed and complete,
+                "confirmed": each.confirmed and sound,
             }
         first, *others = outputs.values()
         whole = {

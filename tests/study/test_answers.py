@@ -3,6 +3,7 @@
 import base64
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -112,6 +113,19 @@ def test_two_requirements_two_sizes_and_a_random_limit(bracket):
     lacking = from_table(bracket, columns, "n=Cells")
     assert [each.decision for each in lacking.outcomes] == ["undecided", "fails"]
     assert "1 of" in lacking.verdict and not lacking.trusted
+
+    # A study that forgets the table's time step loses even a trusted, decided answer.
+    bracket.edit("[mesh.dt]\nsizes = [0.2, 0.1, 0.05]\norder = 1\n", "")
+    with pytest.warns(uq.JaxuqWarning, match="the same run"):
+        table = read_run_table(
+            load_study(bracket.path), bracket.home / "t.csv", ["n=Cells"], None
+        )
+    table = replace(answer.evidence.run_table, conflict=table.conflict)
+    mixed = replace(answer, evidence=replace(answer.evidence, run_table=table))
+    found = fields(mixed)
+    assert re.match(r"Do not rely on this: rows .*'dt'.*\[mesh.NAME", found["verdict"])
+    assert not (found["trusted"] or found["confirmed"])
+    assert [each.decision for each in mixed.outcomes] == ["undecided"] * 2
 
 
 def test_with_no_failure_a_table_gives_statistics(project):

@@ -32,7 +32,8 @@ SECOND = '[[failure]]\noutput = "y"\nabove = 70\n'
         ([A, 'distribution = "log_uniform", lower = 0, upper = 1'], "inputs.a: lower"),
         (["[mesh]", "[constants]\nk = true\n[mesh]"], "constants.k must be a finite"),
         (["[mesh]", "[constants]\na = 1\n[mesh]"], "a is both an input and a constant"),
-        (["[mesh]", FY], "never see {fy}"),
+        (["[mesh]", FY], "never see {fy}.* remove it from .inputs."),
+        (["57.0", '"5.7e1 N/mm2"'], "If it is a unit, give the limit as 5.7e1,"),
         (["[mesh]", FY, "57.0\n", '"fy ** 0.5"\n'], "not a finite number at fy = -"),
         (["57.0", '"1 / 0"'], "failure.below is '1 / 0', which is not a finite"),
         (["57.0", '"abs(a)"'], "failure.below: the call of 'abs'"),
@@ -93,6 +94,29 @@ def test_a_mistake_is_named_before_any_run(project, edits, words):
     with pytest.raises(ValueError, match=words):
         project.solve()
     assert not project.calls
+
+
+def test_a_template_that_is_listed_as_a_file_is_named(project):
+    project.write("deck.inp", "*STEP {h:.3f}")
+    project.edit(', "{h}"', "", "files = [", 'files = ["deck.inp", ')
+    with pytest.raises(
+        ValueError, match=r"'deck.inp' has a placeholder.*solver.templates"
+    ):
+        project.solve()
+
+
+def test_a_missing_column_is_told_how_to_be_named(project):
+    project.write("t.csv", "a,b,depth,h,y\n10,20,30,0.1,60\n")
+    with pytest.raises(ValueError, match=r"no column 'c'.* --column c=COLUMN"):
+        read_run_table(load_study(project.path), project.home / "t.csv", [], None)
+
+
+def test_repeats_that_differ_by_rounding_are_no_conflict(project):
+    rows = "1,10,20,30,0.1,60\n2,10,20,30,0.1,60.0000001\n3,11,20,30,0.1,61\n"
+    project.write("t.csv", "job,a,b,c,h,y\n" + rows)
+    assert read_run_table(
+        load_study(project.path), project.home / "t.csv", [], None
+    ).sound
 
 
 def test_the_limit_on_runs(project):

@@ -3,6 +3,7 @@
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxuq import JaxuqWarning
 from jaxuq._runs import logs
 
 COMMAND = 'command = ["sh", "solve.sh", "{a}", "{b}", "{c}", "{h}"]'
@@ -77,6 +78,22 @@ def test_a_failure_names_its_step_and_quotes_the_solver(project, first, hook, wo
     assert words in table.failures()[0]
     assert (len(table.failed), len(table.not_started)) == (5, len(table.records) - 5)
     assert bool(list(project.out.rglob("reached"))) == hook.endswith("exit 0")
+
+
+def test_a_failed_step_is_known_by_its_script_and_told_of_a_file_left_behind(project):
+    project.write("post.py", "import sys; open(sys.argv[1])")
+    project.write("steel.dat", "")
+    with_steps(project, "true", '["{python}", "-S", "post.py", "steel.dat"]')
+    project.edit("files = [", 'files = ["post.py", ')
+    failure = project.solve().failures()[0]
+    assert "step 3 (post.py)" in failure
+    assert "if it needs 'steel.dat', add that to solver.files" in failure
+
+
+def test_a_redirection_draws_a_warning(project):
+    with_steps(project, "exit 1", '["echo", "done", ">", "log"]')
+    with pytest.warns(JaxuqWarning, match=r"steps\[2\]: there is no shell, so '>'"):
+        project.solve()
 
 
 def test_the_timeout_is_for_the_whole_run(project):
