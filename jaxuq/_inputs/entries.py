@@ -115,8 +115,12 @@ def _converted(given: Any) -> Distribution | RandomField | np.ndarray:
             if not isinstance(each, Distribution) or each.batch_shape:
                 raise ValueError("each distribution in a list must be of one number.")
         return members
+    advice = (
+        "Give a joint distribution as its marginals, and its correlation to Inputs."
+        if hasattr(given, "rvs")
+        else "Put a constant in the model instead."
+    )
     raise ValueError(
         "it must be a jaxuq distribution such as Normal, a RandomField, or a univariate "
-        f"distribution of SciPy or NumPyro; got {given!r}. Put a constant in the model "
-        "instead."
+        f"distribution of SciPy or NumPyro; got {given!r}. {advice}"
     )

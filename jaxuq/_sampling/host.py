@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, UInt32
 
-from .._errors import require, warn
+from .._errors import listing, require, warn
 from .._inputs.inputs import Inputs
+from .first_trace import first_trace
 from .memory import naming_the_chunk
 from .model import REWRITE, Model, require_output
 from .stages import outermost
@@ -92,7 +93,8 @@ def run_model(
 ) -> Result:
     """`work(model)`, with the model on the host if JAX cannot trace it.
 
-    Asking first would trace the model again on every call, so this asks after a failure.
+    So is one that answers a traced point with plain numbers, if the host is possible:
+    that is right both for a constant and for a black box that hides its exceptions.
 
     Args:
         method: The method object, which messages name.
@@ -102,7 +104,13 @@ def run_model(
     name = type(method).__name__
     with naming_the_chunk(f"{name}(..., chunk_size=16)"):
         try:
-            return jax.block_until_ready(work(model))
+            found = first_trace(model, len(inputs))
+            _require_in_range(found.stray_index, inputs)
+            if not (found.plain_output and instead is None and outermost()):
+                return jax.block_until_ready(work(model))
+            untraced: Exception = ValueError(
+                "The model ignores a traced point. Does it catch JAX's exceptions?"
+            )
         except Exception as error:
             if not _hides_from_jax(model, len(inputs)):
                 raise
@@ -126,6 +134,14 @@ def run_model(
         if host.error is not None:
             raise host.error
         return result
+
+
+def _require_in_range(stray_index: int | None, inputs: Inputs) -> None:
+    if stray_index is not None:
+        raise ValueError(
+            f"The model reads x[{stray_index}], but x has length {len(inputs)}: "
+            f"{listing(inputs.names)}. Indices count from 0."
+        )
 
 
 _remembered = functools.lru_cache(maxsize=16)(HostModel)

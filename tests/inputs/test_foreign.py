@@ -209,7 +209,7 @@ def test_gradients_reach_numpyro_parameters():
         (stats.norm(0, -1), "invalid"),
         (stats.poisson(-1), "invalid"),
         (stats.norm(np.zeros(201)), "at most 200 entries"),
-        (stats.multivariate_normal([0, 0]), "univariate"),
+        (stats.multivariate_normal([0, 0]), "univariate.*its marginals"),
         pytest.param(stats.zipf(1.5), "does not fit in a list", marks=slow),
         (Doubled(a=0), "integrates to 2"),
         (dist.Poisson(2.0), "no quantile function"),

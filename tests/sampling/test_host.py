@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import time
 
 import jax
@@ -11,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxuq as uq
+from jaxuq._sampling.first_trace import Findings, first_trace
 from tests.awkward_models import INPUTS
 
 METHOD = uq.Sobol(300, replicates=3)
@@ -70,6 +72,34 @@ def test_a_fault_stops_the_calls_and_reaches_the_user(
 def test_a_model_meant_for_jax_is_not_sent_to_the_host(key):
     with pytest.raises(ValueError, match=r"jnp\.where in place of `if`"):
         uq.propagate(lambda x: jnp.sin(x[0]) if x[0] > 0 else 0, INPUTS, key=key)
+
+
+def test_a_black_box_that_hides_its_exceptions_is_not_taken_for_a_constant(key):
+    def guarded(x):
+        try:
+            return math.exp(x[0])
+        except Exception:
+            return 0.0
+
+    result = uq.propagate(guarded, INPUTS, method=METHOD, key=key)
+    twin = uq.propagate(lambda x: jnp.exp(x[0]), INPUTS, method=METHOD, key=key)
+    assert_allclose([result.mean, result.std], [twin.mean, twin.std], rtol=1e-12)
+
+
+@pytest.mark.parametrize("index", [len(INPUTS), -len(INPUTS) - 1])
+@pytest.mark.parametrize("method", [None, METHOD, uq.Form()])
+def test_an_index_beyond_the_inputs_is_refused(key, index, method):
+    with pytest.raises(ValueError, match=rf"reads x\[{index}\], but x has length"):
+        uq.failure_probability(
+            lambda x: x[0] - x[index], INPUTS, below=0, method=method, key=key
+        )
+
+
+def test_indices_in_range_or_found_at_run_time_pass():
+    def model(x):
+        return x[-2] + x[1] + x[jnp.argmax(x)] + jnp.tile(x, 3)[5]
+
+    assert first_trace(model, 2) == Findings(plain_output=False, stray_index=None)
 
 
 def test_the_host_is_refused_under_a_transformation(model, key):
