@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, UInt32
 
-from .._errors import listing, require, warn
+from .._errors import require, warn
 from .._inputs.inputs import Inputs
 from .first_trace import first_trace
 from .memory import naming_the_chunk
@@ -105,7 +105,7 @@ def run_model(
     with naming_the_chunk(f"{name}(..., chunk_size=16)"):
         try:
             found = first_trace(model, len(inputs))
-            _require_in_range(found.stray_index, inputs)
+            found.report(inputs)
             if not (found.plain_output and instead is None and outermost()):
                 return jax.block_until_ready(work(model))
             untraced: Exception = ValueError(
@@ -134,14 +134,6 @@ def run_model(
         if host.error is not None:
             raise host.error
         return result
-
-
-def _require_in_range(stray_index: int | None, inputs: Inputs) -> None:
-    if stray_index is not None:
-        raise ValueError(
-            f"The model reads x[{stray_index}], but x has length {len(inputs)}: "
-            f"{listing(inputs.names)}. Indices count from 0."
-        )
 
 
 _remembered = functools.lru_cache(maxsize=16)(HostModel)

@@ -99,7 +99,24 @@ def test_indices_in_range_or_found_at_run_time_pass():
     def model(x):
         return x[-2] + x[1] + x[jnp.argmax(x)] + jnp.tile(x, 3)[5]
 
-    assert first_trace(model, 2) == Findings(plain_output=False, stray_index=None)
+    assert first_trace(model, 2) == Findings()
+
+
+@pytest.mark.parametrize("shape", [None, (5,)])
+def test_noise_that_compiling_would_freeze_is_announced(key, shape):
+    rng = np.random.default_rng(0)
+    with pytest.warns(uq.JaxuqWarning, match="one draw serves every point"):
+        uq.propagate(
+            lambda x: x[0] + rng.normal(size=shape), INPUTS, method=METHOD, key=key
+        )
+
+
+def test_constants_that_are_made_anew_are_not_noise(key):
+    def model(x):
+        fixed = np.random.default_rng(0).normal(size=2) + jax.random.normal(key, (2,))
+        return jnp.where(x > 0, x * fixed, np.array([np.nan, 1.0]))
+
+    assert first_trace(model, 2) == Findings()
 
 
 def test_the_host_is_refused_under_a_transformation(model, key):
