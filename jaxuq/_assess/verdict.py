@@ -180,7 +180,8 @@ def verdict(analysis: Analysis, finding: Finding | None = None) -> Verdict:
         words = [f"Trust this for the solver as it was run: {extent}."]
     else:
         words, further = [f"Trust this: {extent}, mesh error included."], _further(band)
-        if width > _TIGHT:
+        # Runs do not narrow a sampling error.
+        if width > _TIGHT and band.shares.sampling < 0.5:
             words.append(f"To narrow it: {further[0].lower()}{further[1:]}")
         else:
             words, notes = [*words, "No more runs are needed."], {}
