@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from .._assess.analysis import NEGLIGIBLE, Analysis, Finding, analyse
 from .._assess.band import span
@@ -167,13 +167,15 @@ def _queue(
         analysis.question.generator(2),
         _narrowing(analysis, finding, offer),
     )
-    if band.value < NEGLIGIBLE * matters:
+    reach = _BEYOND - ndtri(max(NEGLIGIBLE * matters, LEAST_EXPLORED))
+    negligible = finding.most_seen < NEGLIGIBLE * matters
+    # Only its own tests can settle a rough surface, however far out they lie.
+    far = band.value < (ndtr(-reach) if band.standing.smooth else LEAST_EXPLORED)
+    if negligible or (far and band.value < NEGLIGIBLE * matters):
         # Its own boundary lies further out than matters, where a solver may well break down.
         yield from tests(finding.gaps + unexplored(band, rng, matters))
-        if finding.most_seen >= NEGLIGIBLE * matters:
-            reach = _BEYOND - ndtri(max(NEGLIGIBLE * matters, LEAST_EXPLORED))
-            for point, mesh in narrowing:
-                yield point / max(np.linalg.norm(point) / reach, 1.0), mesh
+        for point, mesh in () if negligible else narrowing:
+            yield point / max(np.linalg.norm(point) / reach, 1.0), mesh
         return
     doubts = [*mesh_findings(band).doubts, *finding.untested]
     if not finding.untested and band.upper > _HIDDEN_MATTERS * band.seen[1]:

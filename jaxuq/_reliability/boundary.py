@@ -43,6 +43,9 @@ _LEAST_ARCS = 8
 # Rounds stop at this relative standard error, and above the second it is called noisy.
 _GOAL = 0.008
 _MOST_SCATTER = 0.1
+# The default calls it noisy from here on, since all its rounds then fell far short. On a
+# boundary of many small pockets, a scatter of 7% came with a gradient a fifth too low.
+_MOST_SCATTER_AFTER_ROUNDS = 0.04
 # From this probability on, plain points find enough seeds.
 _COMMON = 0.04
 # The points in each step of an exploration, at least and for each input.
@@ -263,5 +266,9 @@ def from_scratch(
     missed = flag(
         ~seen | (boundary.scatter > _MOST_SCATTER), EstimateStatus.BOUNDARY_MISSED
     )
+    noisy = flag(
+        boundary.scatter > _MOST_SCATTER_AFTER_ROUNDS, EstimateStatus.NOISY_GRADIENT
+    )
     status = boundary.status & (~EstimateStatus.NOISY_GRADIENT).value
-    return boundary._replace(status=jnp.where(status == 0, missed, status))
+    doubt = jnp.where(missed == 0, noisy, missed)
+    return boundary._replace(status=jnp.where(status == 0, doubt, status))

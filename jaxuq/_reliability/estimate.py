@@ -36,8 +36,8 @@ PROBLEMS = {
     EstimateStatus.BOUNDARY_MISSED: "The gradient is NaN: the points drawn for it do not "
     "reproduce the probability, or scatter by over 10%. Raise Adaptive's max_calls; for a smooth "
     "model of many inputs, use LineSampling.",
-    EstimateStatus.NOISY_GRADIENT: "The gradient's standard error is over 10%, and may be "
-    "understated. Raise n, or use method=None.",
+    EstimateStatus.NOISY_GRADIENT: "The gradient's standard error is large, and may be "
+    "understated. Raise n or max_calls, or check it by a difference of two probabilities.",
     EstimateStatus.NEEDS_FINER_MESH: "The error beyond the finest mesh is too uncertain for the "
     "tolerance, and more samples would not help. Add a finer mesh, state order, or raise rtol.",
     EstimateStatus.NOT_CONVERGING: "The differences between meshes do not shrink, so nothing "

@@ -190,3 +190,17 @@ def test_a_discrete_input_is_run_at_its_values_alone():
     assert set(result.runs.x[:, 0]) == set(values)
     with pytest.raises(ValueError, match="not discrete"):
         uq.run_study(pytest.fail, inputs.select(["crew"]), above=2, key=KEY)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_lesser_requirement_behind_a_kink_is_settled(seed):
+    """It is about 1% of the whole, and too rough to pass for negligible untested."""
+
+    def kinked(x, h):
+        return np.array([x[0], x[1] + 0.3 * abs(x[0] - 0.3 * x[1] + 0.5)]) + h**2
+
+    result = uq.run_study(
+        kinked, PLANE, mesh_sizes=SIZES, above=[1.5, 3.3], key=jax.random.key(seed)
+    )
+    assert result.trusted and len(result.runs) < 50

@@ -182,7 +182,7 @@ def test_a_solver_with_no_mesh(solver, limits, correlation, truth):
         ({"max_runs": 2001}, "at most 2,000"),
         ({"above": None}, "Say what failure is"),
         ({"order": -1}, "order must be"),
-        ({"cost": lambda h: -h}, r"cost\(0.025\)"),
+        ({"cost": lambda h: -h}, r"cost\(0\.\d+\) must be"),
         ({"extra_sizes": [0]}, "extra_sizes must be positive"),
         ({"runs": uq.Runs(np.eye(2), [1, 2])}, "Give mesh_sizes if"),
         ({"runs": uq.Runs(np.eye(3), [1, 2, 3], 0.1)}, "have 3 inputs"),
