@@ -34,7 +34,8 @@ def runs():
 def test_the_process_takes_the_slopes_on_their_meshes(runs, tmp_path):
     gradient = runs.gradient.copy()
     gradient[3], gradient[:, 5] = np.nan, np.inf
-    surface = uq.fit(uq.GaussianProcess(2), runs.replace(gradient=gradient))
+    with pytest.warns(uq.JaxuqWarning, match="left out of the fit"):
+        surface = uq.fit(uq.GaussianProcess(2), runs.replace(gradient=gradient))
     slopes = jax.vmap(jax.grad(surface))(runs.x, runs.h)
     known = np.isfinite(gradient)
     assert_allclose(slopes[known], gradient[known], atol=0.03)

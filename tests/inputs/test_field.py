@@ -51,7 +51,7 @@ def test_covariance_is_the_kernels_less_what_is_reported(kernel, exact, length):
     field = uq.RandomField(lower, upper, mean=7, std=2, length=length, kernel=kernel)
     points = np.random.default_rng(1).uniform(lower, upper, (600, len(length)))
     modes = (np.asarray(field(np.eye(field.terms), points)) - 7) / 2
-    lost = exact(spatial.distance_matrix(points / length, points / length))
+    lost = exact(spatial.distance.cdist(points / length, points / length))
     lost -= modes.T @ modes
     assert np.linalg.eigvalsh(lost)[0] > -1e-8
     assert 0.99 <= field.variance_kept < 0.997
