@@ -53,6 +53,7 @@ def assert_near_truth(found, mean, weight):
     )
 
 
+@pytest.mark.slow
 @every_sampler
 def test_sampler_under_jit_and_vmap_and_with_new_values(sampler, key):
     means, weights, keys = (
@@ -70,6 +71,7 @@ def test_sampler_under_jit_and_vmap_and_with_new_values(sampler, key):
     assert_allclose(batch, [first, second], rtol=1e-12)
 
 
+@pytest.mark.slow
 @every_sampler
 def test_sampler_gradients(sampler, key):
     moments = jax.grad(lambda p: study(sampler(N), *p, key)[:2].sum())(
@@ -78,6 +80,7 @@ def test_sampler_gradients(sampler, key):
     assert_allclose(moments, [1, 2 / np.sqrt(5)], atol=5 / np.sqrt(N))
 
 
+@pytest.mark.slow
 @every_sampler
 def test_sampler_in_float32(sampler, key):
     with jax.enable_x64(False):

@@ -114,6 +114,7 @@ def test_every_public_name_is_in_the_reference(root):
     assert [name for name in PUBLIC if not re.search(rf"`{name}\b", reference)] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name for name, item in PUBLIC.items() if ">>>" in item.__doc__]
 )
@@ -125,6 +126,7 @@ def test_docstring_example(name):
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
+@pytest.mark.slow
 def test_code_in_the_docs_prints_what_they_show(root, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     checked = 0

@@ -209,6 +209,7 @@ def test_suggest_finds_the_corner_of_the_multimodal_function():
     )
 
 
+@pytest.mark.slow
 def test_process_spread_and_draws_agree_and_hold_the_truth(kammer_runs):
     surface = uq.fit(uq.GaussianProcess(order=2), kammer_runs(3, 6, 12))
     x = np.asarray(KAMMER.sample(uq.Sobol(8), key=KEY))
@@ -272,6 +273,7 @@ def test_process_with_several_outputs_under_jit_and_grad():
     assert_allclose(shift, 1, atol=0.01)
 
 
+@pytest.mark.slow
 def test_plots(fine):
     figure = Figure()
     axes = figure.subplots(1, 4)

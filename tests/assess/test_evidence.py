@@ -119,6 +119,7 @@ def test_markers_give_an_interval_that_spans_both_readings():
     assert len(result.runs) == 150
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("margin", "inputs", "truth"),
     [

@@ -77,6 +77,7 @@ def test_noise_alone_proves_no_violation(method):
     assert np.all(result.upper >= 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("improved", [False, True])
 @pytest.mark.parametrize("n", SIZES)
 def test_cauchy_is_within_a_fifth_19_times_in_20(n, improved):

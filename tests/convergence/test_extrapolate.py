@@ -93,6 +93,7 @@ def test_at_a_mesh_that_was_run_and_at_other_levels():
     assert width(uq.extrapolate(H, y, confidence=0.5)) < width(uq.extrapolate(H, y)) / 2
 
 
+@pytest.mark.slow
 def test_vmap_jit_and_grad():
     field = np.pi + np.outer([1.1, -2.3, np.nan], H**1.3)
     batch = jax.jit(jax.vmap(uq.extrapolate, (None, 0)))(H, field)

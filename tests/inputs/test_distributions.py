@@ -151,6 +151,7 @@ def test_tiny_relative_spread():
     assert_allclose(uq.Weibull(1e9, 1).std, np.pi / np.sqrt(6) / 1e9, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ours",
     [
@@ -181,6 +182,7 @@ def test_gradients_in_parameters_match_differences(ours):
     assert_allclose(both(point)[1], differences, rtol=2e-6, atol=2e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ours", "truth"),
     [*PAIRS, *HARD[7:], (uq.Beta(0.01, 0.02), stats.beta(0.01, 0.02))],

@@ -27,6 +27,7 @@ def test_reference_frequencies():
     assert_allclose(exact, [16374.5311, 15351.1152], atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "mode"), [(1, 1), (3, 3), (20, 1), (20, 3), (20, 20), (60, 17)]
 )

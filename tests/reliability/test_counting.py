@@ -30,6 +30,7 @@ def test_no_failures_give_an_upper_bound():
     assert_allclose(estimate(below=-50, method=uq.Sobol(1000)).interval, pf.interval)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 200])
 def test_thresholds_match_a_plain_count(count):
     def model(x):

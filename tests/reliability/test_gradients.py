@@ -145,6 +145,7 @@ def test_the_default_on_a_sum_of_squares_a_network_and_a_jump():
         assert np.isnan(default(2, 2.0)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [LINES, pytest.param(None, marks=slow)], ids=["lines", "default"]
 )

@@ -66,6 +66,7 @@ def name(method):
     return type(method).__name__
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxuq.JaxuqWarning")
 @pytest.mark.parametrize("method", [LINES, WEIGHTS, SUBSET, ADAPTIVE], ids=name)
 def test_every_shape_gets_the_right_answer_or_says_why_not(method):

@@ -195,6 +195,7 @@ def check(python, name, *ways):
     return {way: lanes for way, (_, lanes) in found.items()}
 
 
+@pytest.mark.slow
 def test_propagate_on_two_devices(python):
     lanes = check(python, "propagate", "one device", "plain", "grad", "pmap", "mesh")
     assert [lanes[way] for way in ("one device", "plain", "mesh")] == [1, 2, 2]

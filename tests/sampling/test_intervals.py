@@ -35,6 +35,7 @@ def outputs(x):
     return jnp.array([x[0], x.sum() / np.sqrt(3), jnp.sign(x[1] * x[2]) * x[0]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [uq.MonteCarlo, uq.LatinHypercube, uq.Sobol])
 @pytest.mark.parametrize("n", [1000, pytest.param(2**14, marks=pytest.mark.slow)])
 def test_coverage_over_many_seeds(sampler, n):

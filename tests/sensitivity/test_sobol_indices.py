@@ -119,11 +119,15 @@ def test_constant_outputs_leave_the_others_and_their_gradient_alone(key):
     assert result.constant.tolist() == [False, True, True]
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_is_right_or_is_not_converged():
     inputs = uq.Inputs({"a": uq.Normal(0, 1), "b": uq.Normal(0, 1)})
 
+    def growth(slopes, x):  # One function, so that it compiles once.
+        return jnp.exp(slopes @ x)
+
     def indices(slopes, seed):
-        model = jax.tree_util.Partial(lambda s, x: jnp.exp(s @ x), slopes)
+        model = jax.tree_util.Partial(growth, slopes)
         return uq.sobol_indices(
             model, inputs, method=uq.Sobol(2**13), key=jax.random.key(seed)
         )

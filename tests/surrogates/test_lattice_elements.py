@@ -145,6 +145,7 @@ def test_surface_is_that_of_the_reports_shape_functions(level):
     assert_allclose(through(level, x, rough(x))(points), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimension", "level"), EVERY)
 @given(seed=seeds)
 def test_interpolation_and_partition_of_unity(dimension, level, seed):

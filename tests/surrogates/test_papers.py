@@ -42,6 +42,7 @@ def test_alvins_table_6(key):
     assert uq.fit(RF, runs).diagnostics.consistent_order == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("elements", "method", "beta", "r1", "r2", "percent", "order"),
     [
