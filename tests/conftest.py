@@ -38,6 +38,9 @@ def pytest_configure():
         flags.append("--xla_cpu_use_fusion_emitters=false")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", " ".join(flags)))
+        # With a thread for each of two cores, jaxlib's batched solves can wait on each
+        # other for ever. See "Dense solves on few cores" in docs/models.md.
+        patch.setenv("PJRT_NPROC", os.environ.get("PJRT_NPROC", "8"))
         jax.devices()
 
 
