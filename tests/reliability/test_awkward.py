@@ -53,7 +53,6 @@ REVERSE = group(
 )
 SINGLE = group("float32", lambda c: c.float32)
 ADJOINTS = [group(c.name, c.__eq__) for c in AWKWARD if solved(c)]
-# These methods take no derivative of their own, or only that which Form takes.
 DOUBLE = group("float64", lambda c: not (c.float32 or solved(c)))
 
 
@@ -121,6 +120,8 @@ def test_gradients_in_the_mode_that_the_model_lacks(cases, name, jacobian):
 @pytest.mark.parametrize("cases", [DOUBLE, SINGLE])
 @pytest.mark.parametrize("name", ["ImportanceSampling", *WITHOUT_SLOPES])
 def test_the_sampling_methods(name, cases):
+    if name in WITH_SLOPES:  # Outputs of opposite modes leave their model with neither.
+        cases = [case for case in cases if "reverse" in case.modes]
     with cases[0].precision():
         assert_right(estimate(cases, METHODS[name]()))
 
