@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import equinox
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 
 # What `as_real` takes. JAX's own `ArrayLike` leaves out lists and tuples.
@@ -28,6 +29,13 @@ def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being transformed by `jit`, `vmap` or `grad`."""
     kinds = set(map(type, jax.tree.leaves(trees)))  # Far fewer than the leaves.
     return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
+
+
+def outermost() -> bool:
+    """Whether no `jit`, `grad` or other transformation is under way."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state == get_opaque_trace_state()
 
 
 def known(value: Any) -> np.ndarray | None:

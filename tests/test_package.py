@@ -14,6 +14,7 @@ import jaxuq as uq
 LAYERS = [
     "_errors",
     "_display",
+    "_progress",
     "_numerics",
     "_inputs",
     "models",

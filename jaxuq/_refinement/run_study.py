@@ -15,9 +15,9 @@ from .._assess.verdict import despite_failures
 from .._convergence.orders import OrdersLike, order_of_each
 from .._errors import Numbers, as_count, as_positive, listing, require, warn
 from .._inputs.inputs import Inputs, require_inputs
+from .._progress import progress_bar
 from .._runs.evaluate import Solver
 from .._runs.gradients import GradientSource, require_source
-from .._runs.progress import progress_bar
 from .._runs.runner import open_runner, require_store
 from .._runs.runs import Runs
 from .._surrogates.process.gaussian_process import (

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._assess.fits import marked_runs
 from .._assess.question import Question
+from .._progress import Advance
 from .._runs.evaluate import design_points, solve_design
 from .._runs.fingerprint import digest
-from .._runs.progress import Advance
 from .._runs.runner import Point, Runner
 from .._runs.runs import Runs
 from ..designs import Design

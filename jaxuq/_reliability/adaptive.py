@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, PRNGKeyArray, Scalar
 
-from .._errors import as_confidence, as_count, is_traced
+from .._errors import as_confidence, as_count, is_traced, outermost
 from .._sampling.memory import as_chunk_size
-from .._sampling.stages import outermost
 from .boundary import Effort
 from .explore import COST, Exploration, explore
 from .gradient import with_gradient

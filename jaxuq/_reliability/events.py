@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray, Scalar
 
-from .._errors import require
+from .._errors import outermost, require
 from .._inputs.transform import Transform
 from .._numerics.undifferentiable import undifferentiable
 from .._sampling.memory import map_points
 from .._sampling.model import Model, call_model
 from .._sampling.sobol import Sobol
-from .._sampling.stages import outermost
 from .adaptive import Adaptive, branch
 from .counting import Limits, event_shape
 from .estimate import Estimate

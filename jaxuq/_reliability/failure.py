@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from .._errors import as_confidence, as_real, known, listing, require, warn
+from .._errors import as_confidence, as_real, known, listing, outermost, require, warn
 from .._inputs.inputs import Inputs, require_continuous
 from .._numerics.closures import held
 from .._numerics.undifferentiable import undifferentiable
@@ -22,7 +22,6 @@ from .._sampling.model import Model, require_model
 from .._sampling.sampler import Sampler
 from .._sampling.scheme import Scheme
 from .._sampling.sobol import Sobol
-from .._sampling.stages import outermost
 from .counting import Limits, count_failures
 from .estimate import HARMLESS, PROBLEMS, Estimate
 from .events import refine, search

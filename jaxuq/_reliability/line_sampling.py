@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
-from .._errors import as_count, require
+from .._errors import as_count, outermost, require
 from .._sampling.binomial import student
 from .._sampling.memory import as_chunk_size
-from .._sampling.stages import outermost, tuned_jit
+from .._sampling.stages import tuned_jit
 from .design_points import STARTS, find_design_points
 from .gradient import with_line_gradient
 from .limit_state import Estimator, LimitState

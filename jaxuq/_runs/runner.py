@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import as_real, is_traced, require
+from .._progress import progress_bar
 from .dispatch import Keep, dispatch
 from .executors import Solver
 from .fingerprint import Fingerprint
@@ -25,7 +26,6 @@ from .gradients import (
     require_source,
     split,
 )
-from .progress import progress_bar
 from .store import Record, RunStore, point_key
 
 NO_DERIVATIVES = (

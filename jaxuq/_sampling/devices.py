@@ -10,10 +10,10 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PRNGKeyArray
 
+from .._errors import outermost
 from .._inputs.transform import Transform
 from .host import HostModel
 from .sampler import Sampler
-from .stages import outermost
 
 Result = TypeVar("Result")
 

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, UInt32
 
-from .._errors import require, warn
+from .._errors import outermost, require, warn
 from .._inputs.inputs import Inputs
+from .._progress import working
 from .first_trace import first_trace
 from .memory import naming_the_chunk
 from .model import REWRITE, Model, require_output
-from .stages import outermost
 
 Result = TypeVar("Result")
 
@@ -102,7 +102,7 @@ def run_model(
         instead: For a method that cannot run on the host, the methods that can.
     """
     name = type(method).__name__
-    with naming_the_chunk(f"{name}(..., chunk_size=16)"):
+    with working("Sampling"), naming_the_chunk(f"{name}(..., chunk_size=16)"):
         try:
             found = first_trace(model, len(inputs))
             found.report(inputs)

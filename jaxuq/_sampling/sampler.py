@@ -13,11 +13,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int, Integer, PRNGKeyArray
 
-from .._errors import as_count, require, require_float64
+from .._errors import as_count, outermost, require, require_float64
 from .._inputs.special import normal_score
 from .bits import Seed, require_key, seed_of
 from .memory import as_chunk_size
-from .stages import outermost, stage, tuned_jit
+from .stages import stage, tuned_jit
 
 MOST_INPUTS = 21_201  # The length of Joe and Kuo's table of direction numbers.
 MOST_STORED = 2**31
