@@ -7,6 +7,7 @@ import pytest
 from jax.scipy.stats import multivariate_normal
 from numpy.testing import assert_allclose
 
+from jaxuq._numerics.exponential import decay
 from jaxuq._surrogates.process import kernel, slopes
 from jaxuq._surrogates.process.likelihood import Likelihood
 from jaxuq._surrogates.process.mesh_error import MeshError
@@ -34,10 +35,9 @@ def density(hyper, u, t, v, anchor):
         RUN[:, None] == RUN
     )
     matrix += jnp.diag(jnp.exp(2 * hyper.slope_noise) * STEPS**2)
-    matrix += kernel.products(hyper, t, t)
+    matrix += kernel.products(hyper, t, t) + kernel.coupling(hyper, anchor, u, t, u, t)
     for j, size in enumerate(t.T):
         own = hyper.of_size(j)
-        matrix += kernel.coupling(own, anchor, u, size, u, size)
         matrix += jnp.exp(2 * own.mesh) * kernel.mesh_shape(own, size, size)
     return -multivariate_normal.logpdf(v, 0 * v, matrix) - len(v) / 2 * np.log(
         2 * np.pi
@@ -77,9 +77,7 @@ def test_slopes_are_the_derivatives_of_the_covariance():
     def covariance(a, s, b, t):
         a, s, b, t = (each[None] for each in (a, s, b, t))
         total = kernel.continuum(hyper, a, b)
-        for j in range(2):
-            total += kernel.coupling(hyper.of_size(j), anchor, a, s[:, j], b, t[:, j])
-        return total[0, 0]
+        return (total + kernel.coupling(hyper, anchor, a, s, b, t))[0, 0]
 
     def every_pair(f):
         return jax.vmap(jax.vmap(f, (None, None, 0, 0)), (0, 0, None, None))(u, t, u, t)
@@ -93,3 +91,42 @@ def test_slopes_are_the_derivatives_of_the_covariance():
     assert_allclose(ours[apart], both[apart], atol=1e-9)
     nearby = jax.jacfwd(first)(u[3], t[3], u[3] + 1e-7, t[3])
     assert_allclose(ours[3, 3], nearby, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("d", "sizes", "sloped"), [(9, 0, False), (3, 1, False), (2, 2, True), (1, 0, True)]
+)
+def test_the_fused_mean_is_the_covariance_times_the_weights(d, sizes, sloped):
+    hyper, u, t, v, anchor = draw(d, d, k := max(sizes, 1))
+    u, t, v, rng = u[1:], t[1:], v[1:], np.random.default_rng(d)
+    gradient = np.where(rng.random(u.shape) < 0.2, np.nan, rng.normal(size=u.shape))
+    error = MeshError.zero(k)._replace(centre=rng.normal(size=7 * k))
+    p = Posterior.of(
+        u, t, v, gradient if sloped else None, Learned(hyper, Warp(), anchor, error)
+    )
+    # At the runs, among them, and far enough for the ridge's exponential to overflow.
+    points = np.vstack([u[:3], rng.normal(size=(5, d)), 1e4 * rng.normal(size=(2, d))])
+    meshes = (
+        rng.uniform(0, 1.2, (10, 1, k)) * (rng.random((10, 1, k)) > 0.2)
+        if sizes
+        else None
+    )
+    fused = jax.jit(jax.vmap(jax.value_and_grad(Posterior.fused_mean, 1), (None, 0, 0)))
+    values, slopes = fused(p, points, meshes)
+
+    def plain(points):
+        return p.mean(points, meshes if meshes is None else meshes[:, 0])
+
+    assert_allclose(values, plain(points), rtol=1e-8, atol=1e-9)
+    rises = np.transpose(
+        [plain(points + e) - plain(points - e) for e in 1e-6 * np.eye(d)]
+    )
+    assert_allclose(slopes[:8], rises[:8] / 2e-6, rtol=1e-4, atol=1e-4)
+    assert np.isfinite(slopes).all()
+
+
+def test_decay_is_the_exponential():
+    x = np.r_[0, 10 ** np.random.default_rng(0).uniform(-20, 2.8, 2000)]
+    found = jax.jit(decay)(np.r_[x, 710, 1e300, np.nan])
+    assert (abs(found[:-3] / np.exp(-x) - 1) < 3 * (1 + x) * np.finfo(float).eps).all()
+    assert_allclose(found[-3:], [0, 0, np.nan], atol=0)

@@ -141,9 +141,14 @@ def additive(a: Points, b: Points, length: Scalar) -> Matrix:
     return total * ((1 + length**2) / len(a))
 
 
+def pair_scale(dimension: int) -> float:
+    """The factor that makes `pairs` about as large as one input's square."""
+    return 1 / (2 * max(dimension - 1, 1))
+
+
 def pairs(a: Points, b: Points) -> Matrix:
     """The covariance of a sum of products of two different inputs."""
-    return (inner(a, b) ** 2 - inner(a * a, b * b)) / (2 * max(a.shape[1] - 1, 1))
+    return (inner(a, b) ** 2 - inner(a * a, b * b)) * pair_scale(a.shape[1])
 
 
 def continuum(hyper: Hyperparameters, a: Points, b: Points) -> Matrix:
@@ -194,7 +199,7 @@ def continuum_variance(hyper: Hyperparameters, u: Points) -> Float[Any, " _"]:
 
 def _pairs_variance(u: Points) -> Float[Any, " _"]:
     square = u * u
-    return (square.sum(1) ** 2 - (square**2).sum(1)) / (2 * max(u.shape[1] - 1, 1))
+    return (square.sum(1) ** 2 - (square**2).sum(1)) * pair_scale(u.shape[1])
 
 
 def log_size(t: Size) -> Size:
@@ -234,27 +239,38 @@ def meshed_interaction(hyper: Hyperparameters) -> Scalar:
     return xp.exp(2 * hyper.interaction) * seen / (seen + NOTABLE_MESH_VARIANCE)
 
 
+def coupling_amplitudes(
+    hyper: Hyperparameters, s: Sizes, t: Sizes, dimension: int
+) -> tuple[Matrix, Matrix]:
+    """The factors on the two parts of g, smooth and `pairs`, summed over the sizes."""
+    xp, smooth, meshed = namespace(hyper), 0, 0
+    for j in range(t.shape[1]):
+        one = hyper.of_size(j)
+        shape = mesh_shape(one, s[:, j], t[:, j], COUPLING_DRIFT)
+        smooth += xp.exp(2 * one.coupling) * shape
+        meshed += meshed_interaction(one) * shape
+    return smooth * unit_slope(xp.exp(hyper.coupling_length), dimension), meshed
+
+
 def coupling(
     hyper: Hyperparameters,
     anchor: Float[Any, " d"],
     a: Points,
-    s: Size,
+    s: Sizes,
     b: Points,
-    t: Size,
+    t: Sizes,
 ) -> Matrix:
-    """The covariance of g."""
-    xp = namespace(hyper, anchor, a, b)
-    length = xp.exp(hyper.coupling_length)
+    """The covariance of the sum of every size's g."""
+    length = namespace(hyper).exp(hyper.coupling_length)
+    smooth, meshed = coupling_amplitudes(hyper, s, t, a.shape[1])
     across = Distances.of((a - anchor) / length, (b - anchor) / length).anchored()
-    across *= xp.exp(2 * hyper.coupling) * unit_slope(length, a.shape[1])
-    across += meshed_interaction(hyper) * pairs(a, b)
-    return across * mesh_shape(hyper, s, t, COUPLING_DRIFT)
+    return smooth * across + meshed * pairs(a, b)
 
 
 def coupling_variance(
     hyper: Hyperparameters, anchor: Float[Any, " d"], u: Points, t: Size
 ) -> Float[Any, " _"]:
-    """The diagonal of `coupling(hyper, anchor, u, t, u, t)`."""
+    """One size's part of the diagonal of `coupling(hyper, anchor, u, t, u, t)`."""
     xp = namespace(hyper, anchor, u, t)
     length = xp.exp(hyper.coupling_length)
     across = 2 * variogram((((u - anchor) / length) ** 2).sum(1))

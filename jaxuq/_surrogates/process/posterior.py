@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._convergence.hypotheses import Hypotheses
 from ..._numerics.arrays import constant, namespace
-from . import kernel
+from . import kernel, prediction
 from .factor import whitening
 from .kernel import Hyperparameters, Matrix, Points, Scalar, Sizes
 from .mesh_error import KNOTS, MeshError, infer_mesh_error, interpolation, place_knots
@@ -67,10 +67,14 @@ class Posterior(NamedTuple):
     # The whitened outputs, and the whitened effect of m on each run.
     white: Float[Any, " observed"] = None
     white_basis: Float[Any, "observed knots"] = None
+    # The weight of each observation's covariance in the mean.
+    weights: Float[Any, " observed"] = None
     # A square root of the covariance of m.
     mesh_root: Float[Any, "knots knots"] = None
     # Which slopes are known, if the runs have gradients.
     sloped: Bool[Any, "n d"] = None
+    # The mean at h = 0, ready to be sampled.
+    continuum: prediction.Continuum | None = None
 
     @classmethod
     def of(
@@ -110,13 +114,24 @@ class Posterior(NamedTuple):
                 priors, learned.hyper, knots, constant(basis), white
             )
             learned = learned._replace(mesh_error=found)
-        return self._replace(
+        self = self._replace(
             learned=learned,
             whiten=whiten,
             white=white,
             white_basis=basis,
+            weights=(white - basis @ learned.mesh_error.centre) @ whiten,
             mesh_root=learned.mesh_error.root(),
         )
+        offset = (self.basis(None, 1) @ learned.mesh_error.centre)[0]
+        continuum = prediction.Continuum.of(learned.hyper, u, *self._by_run(), offset)
+        return self._replace(continuum=continuum)
+
+    def _by_run(self) -> tuple[Float[Any, " n"], Float[Any, "n d"] | None]:
+        """The weights of the runs' values, and of their slopes if they have any."""
+        if self.sloped is None:
+            return self.weights, None
+        weights = self.weights.reshape(len(self.u), -1)
+        return weights[:, 0], weights[:, 1:] * self.sloped
 
     def _with_slope_rows(self, values: Matrix) -> Matrix:
         """The observations' covariance. A slope that is not known is independent of the rest."""
@@ -162,14 +177,20 @@ class Posterior(NamedTuple):
         matrix = kernel.continuum(hyper, a, b)
         if self.t is None or s is None or t is None:
             return matrix
+        matrix += kernel.coupling(hyper, self.learned.anchor, a, s, b, t)
+        return matrix + self.mesh_prior(s, t)
+
+    def mesh_prior(self, s: Sizes, t: Sizes) -> Matrix:
+        """The part of `prior` that depends on the mesh sizes alone."""
+        hyper = self.learned.hyper
+        matrix = kernel.products(hyper, s, t)
         for j, knots in enumerate(self.knots):
             own, first, second = hyper.of_size(j), s[:, j], t[:, j]
             through = interpolation(own, knots, first)
             between = kernel.mesh_shape(own, first, second)
             between -= through @ kernel.mesh_shape(own, knots, second)
-            matrix += kernel.coupling(own, self.learned.anchor, a, first, b, second)
-            matrix += xp.exp(2 * own.mesh) * between
-        return matrix + kernel.products(hyper, s, t)
+            matrix += namespace(own).exp(2 * own.mesh) * between
+        return matrix
 
     def _prior_variance(self, u: Points, t: Sizes | None) -> Values:
         hyper, xp = self.learned.hyper, namespace(self.learned.hyper, u, t)
@@ -206,16 +227,23 @@ class Posterior(NamedTuple):
         ]
         return namespace(each).hstack(each) - finest
 
-    @property
-    def weights(self) -> Float[Any, " observed"]:
-        """The weight of each observation's covariance in the mean."""
-        mesh_error = self.learned.mesh_error.centre
-        return (self.white - self.white_basis @ mesh_error) @ self.whiten
-
     def mean(self, u: Points, t: Sizes | None) -> Values:
         """The central prediction."""
         mesh = self.basis(t, len(u)) @ self.learned.mesh_error.centre
         return self.with_runs(u, t) @ self.weights + mesh
+
+    def fused_mean(
+        self, u: Float[Any, " d"], t: Float[Any, "1 sizes"] | None
+    ) -> Scalar:
+        """`mean` at one traced point, in a form that `vmap` makes fast."""
+        assert self.continuum is not None
+        if t is None:
+            return self.continuum(u)
+        (hyper, _, anchor, error), weights = self.learned, self._by_run()
+        mesh = (self.basis(t, 1) - self.basis(None, 1)) @ error.centre
+        mesh += self.mesh_prior(t, self.t) @ weights[0]
+        varying = prediction.coupling(hyper, anchor, u, t, self.u, self.t, *weights)
+        return self.continuum(u) + mesh[0] + varying
 
     def project(self, u: Points, t: Sizes | None) -> Projection:
         """What the mean, the variances and the covariances of some points are made of."""

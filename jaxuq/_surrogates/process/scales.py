@@ -64,7 +64,9 @@ class Warp(NamedTuple):
     def inverse(self, w: Any, sign: Scalar) -> Any:
         """The output, whose sign the logarithm has lost."""
         xp = namespace(self, w, sign)
-        squashed = self.pivot + self.width * xp.sinh(xp.where(self.width > 0, w, 0))
+        # XLA vectorises an exponential, but not sinh.
+        rise = xp.exp(xp.where(self.width > 0, w, 0))
+        squashed = self.pivot + self.width / 2 * (rise - 1 / rise)
         exponential = sign * xp.exp(xp.where(self.logarithmic, w, 0))
         return xp.where(
             self.logarithmic, exponential, xp.where(self.width > 0, squashed, w)

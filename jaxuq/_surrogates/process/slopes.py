@@ -60,7 +60,7 @@ def _anchor_term(b: Points, inverse: Any) -> Term:
 
 
 def _pairs(a: Points, b: Points) -> Term:
-    left, right, scale = b[None], a[:, None], 1 / max(a.shape[1] - 1, 1)
+    left, right, scale = b[None], a[:, None], 2 * kernel.pair_scale(a.shape[1])
     others = kernel.inner(a, b)[..., None] - left * right
     return Term(right * others, 1.0, left, right, others - left * right).times(scale)
 
@@ -115,16 +115,8 @@ def _terms(
 
     if s is None or t is None:
         return
-    coupled = meshed = 0
-    for j in range(t.shape[1]):
-        one = hyper.of_size(j)
-        shape = kernel.mesh_shape(one, s[:, j], t[:, j], kernel.COUPLING_DRIFT)[
-            ..., None
-        ]
-        coupled += variance.coupling[j] * shape
-        meshed += kernel.meshed_interaction(one) * shape
+    coupled, meshed = (x[..., None] for x in kernel.coupling_amplitudes(hyper, s, t, d))
     inverse = 1 / variance.coupling_length
-    coupled *= kernel.unit_slope(xp.exp(hyper.coupling_length), d)
     square = Distances.of(a, b).between * inverse
     yield _radial(
         -variogram_slope(square), -_bend(square), gaps * inverse, inverse

@@ -1,5 +1,6 @@
 """A fitted `GaussianProcess`, its diagnostics, and random surfaces drawn from it."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from ..._errors import Numbers, as_count, is_traced, require
+from ..._numerics.arrays import namespace
 from ..._runs.meshes import size_count
 from ..._runs.runs import Runs
 from ..._sampling.bits import require_key
@@ -22,6 +24,10 @@ from .posterior import Posterior
 from .regimes import Regimes
 from .scales import InputScale
 from .stored import stored_arrays
+
+# NumPy answers a concrete call for up to so many points times observations, in a few
+# milliseconds. Compiling takes half a second. Each output costs at least as much as the second.
+_MOST_UNCOMPILED, _LEAST_FOR_AN_OUTPUT = 2**17, 2**12
 
 
 class ProcessDiagnostics(eqx.Module):
@@ -80,14 +86,20 @@ class ProcessSurface(Surrogate):
 
     def _each(self, function: Callable[[Posterior], Any]) -> Any:
         """Apply a function to each output's process, with the outputs last."""
-        if self.runs.y.ndim == 2:
+        if self.runs.y.ndim == 1:
+            return function(self.posterior)
+        if is_traced(self):
             return jax.vmap(function, out_axes=-1)(self.posteriors)
-        return function(self.posterior)
+        found = [function(self._process(i)) for i in range(self.runs.y.shape[1])]
+        return jax.tree.map(lambda *each: namespace(each).stack(each, axis=-1), *found)
+
+    def _process(self, output: int) -> Posterior:
+        return jax.tree.map(lambda leaf: leaf[output], self.posteriors)
 
     @property
     def posterior(self) -> Posterior:
         """The process of the first output."""
-        return jax.tree.map(lambda leaf: leaf[0], self.posteriors)
+        return self._process(0)
 
     def coded(self, x: Array, h: Array | None) -> tuple[Points, Sizes | None]:
         """Points of shape (k, d) or (d,) and mesh sizes, as the process takes them."""
@@ -97,7 +109,8 @@ class ProcessSurface(Surrogate):
             'jax.config.update("jax_enable_x64", True) and no dtype.',
         )
         t = self._scaled(h)
-        u = coded_inputs(jnp.atleast_2d(x), self.lower, self.upper, self.input_scale)
+        x = x.reshape(-1, x.shape[-1])
+        u = coded_inputs(x, self.lower, self.upper, self.input_scale)
         if self.regimes is None:
             return u, t
         return self.regimes.labelled(u, t), t
@@ -109,12 +122,36 @@ class ProcessSurface(Surrogate):
         return h.reshape(-1, size_count(self.runs))[:, self.refined] / self.mesh_scale
 
     def predict(self, x: Float[Array, " d"], h: Array | None) -> Float[Array, "*m"]:
-        at = self.coded(x, h)
-        return self._each(lambda p: p.output(p.mean(*at))[0])
+        u, t = self.coded(x, h)
+        if is_traced(self, u, t):
+            return self._each(lambda p: p.output(p.fused_mean(u[0], t)))
+        return self._at(x, lambda p: p.output(p.mean(u, t)))
 
     def _spread(self, x: Float[Array, " d"], h: Array | None) -> Float[Array, "*m"]:
-        at = self.coded(x, h)
-        return self._each(lambda p: (p.slope(p.mean(*at)) * p.std(*at))[0])
+        u, t = self.coded(x, h)
+        return self._at(x, lambda p: p.slope(p.mean(u, t)) * p.std(u, t))
+
+    def _at(self, x: Array, function: Callable[[Posterior], Any]) -> Array:
+        """Each output's values, which `function` lists, in the shape of the points."""
+        return self._each(function).reshape(x.shape[:-1] + self.runs.y.shape[1:])
+
+    def _broadcast(  # type: ignore[override]
+        self, function: Callable[..., Array], x: Array, h: Array | None
+    ) -> Array:
+        """Small concrete work needs no compiling, since both functions take NumPy batches."""
+        sizes = self._size_shape
+        meshes = () if h is None else h.shape[: h.ndim - len(sizes)]
+        batch = np.broadcast_shapes(x.shape[:-1], meshes)
+        outputs, observed = self.posteriors.white.shape[-2:]
+        work = outputs * max(math.prod(batch) * observed, _LEAST_FOR_AN_OUTPUT)
+        if is_traced(self, x, h) or work > _MOST_UNCOMPILED or 0 in batch:
+            return super()._broadcast(function, x, h)
+        points = np.broadcast_to(np.asarray(x), batch + x.shape[-1:])
+        each = None if h is None else np.broadcast_to(np.asarray(h), batch + sizes)
+        with np.errstate(all="ignore"):
+            return jax.device_put(
+                function(jax.tree.map(np.asarray, self), points, each)
+            )
 
     def std(self, x: Numbers, h: Numbers = 0.0) -> Array:
         """The predictive spread, from the mesh and the surface together.
@@ -142,7 +179,9 @@ class ProcessSurface(Surrogate):
     @property
     def diagnostics(self) -> ProcessDiagnostics:
         """Leave-one-out errors and the fitted hyperparameters."""
-        return _diagnose(self)
+        if is_traced(self):
+            return _diagnose(self)
+        return jax.device_put(_diagnose(jax.tree.map(np.asarray, self)))
 
     def arrays(self) -> dict[str, Array]:
         sloped = self.runs.gradient is not None
@@ -151,23 +190,23 @@ class ProcessSurface(Surrogate):
         )
 
 
-@eqx.filter_jit
 def _diagnose(surface: ProcessSurface) -> ProcessDiagnostics:
+    xp = namespace(surface)
+
     def one(p: Posterior) -> ProcessDiagnostics:
         slope = p.slope(p.mean(p.u, p.t))
         errors = p.leave_one_out()[0] * slope
-        orders = jnp.full(size_count(surface.runs), jnp.nan)
-        if surface.refined:
-            orders = orders.at[np.array(surface.refined)].set(
-                p.learned.mesh_error.order
-            )
+        orders = dict(zip(surface.refined, p.learned.mesh_error.order, strict=False))
+        order = xp.array(
+            [orders.get(j, np.nan) for j in range(size_count(surface.runs))]
+        )
         return ProcessDiagnostics(
             errors,
-            jnp.sqrt(jnp.mean(errors**2)),
+            xp.sqrt(xp.mean(errors**2)),
             p.inflation,
-            orders.reshape(() if surface.runs.h is None else surface.runs.h.shape[1:]),
-            jnp.exp(p.learned.hyper.lengths[: len(surface.lower)]),
-            jnp.sqrt(p.noise(p.u, p.t).min()) * slope.mean(),
+            order.reshape(() if surface.runs.h is None else surface.runs.h.shape[1:]),
+            xp.exp(p.learned.hyper.lengths[: len(surface.lower)]),
+            xp.sqrt(p.noise(p.u, p.t).min()) * slope.mean(),
             p.learned.warp.logarithmic,
         )
 

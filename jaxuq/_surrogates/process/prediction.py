@@ -1,0 +1,222 @@
+"""Covariances with the runs times their weights, in the form that samples fastest.
+
+Under `vmap`, XLA would store several arrays of runs times samples for the matrices of
+`kernel`. Here its polynomial terms are summed over the runs once, when the process is fitted.
+The others are added run by run, in one fused loop that stores nothing but the total. A test
+holds the two forms together.
+
+The covariance with a slope is the derivative of that with a value, by the run's place. So a
+run with slopes adds the derivative of its term along their weights.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from operator import add, mul, sub
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from ..._numerics.arrays import namespace
+from ..._numerics.exponential import decay
+from . import kernel
+from .kernel import Hyperparameters, Scalar, Sizes, variogram, variogram_slope
+
+Point = Float[Array, " d"]
+Runs = Float[Any, "n d"]
+Weights = Float[Any, " n"]
+# One entry for each input. XLA fuses these, but would store an array of them.
+Entries = Iterable[Any]
+
+# The runs in one pass over the samples. More gain little speed, and compile for longer.
+_BLOCK = 2
+# With more inputs the program is kept short: the quadratic term is a matrix product in place
+# of straight-line code, and a pass takes one run.
+_FEW_INPUTS = 8
+# Derived: the ridge is zero in float64 long before this, and its exponential is still finite.
+_FAR_ALONG = 600.0
+
+_sum = functools.partial(functools.reduce, add)
+
+
+class Amplitudes(NamedTuple):
+    """The factors of the terms that `Continuum` adds run by run."""
+
+    smooth: Scalar
+    additive: Scalar
+    kinks: Scalar
+    jumps: Scalar
+    # Inverse squared lengths, of the smooth and additive terms; and the rough term's inverse.
+    across: Float[Any, " d"]
+    alone: Scalar
+    roughness: Scalar
+
+    def anchored(self, gaps: Entries) -> tuple[Any, Any]:
+        """The variogram of the smooth and additive terms, and the squared distance."""
+        squares = [gap * gap for gap in gaps]
+        between = _sum(map(mul, squares, self.across))
+        own = _sum(variogram(square * self.alone) for square in squares)
+        return self.smooth * variogram(between) + self.additive * own, between
+
+
+class Continuum(NamedTuple):
+    """`kernel.continuum(hyper, u[None], runs) @ weights + offset`, as a function of u.
+
+    Attributes:
+        rows: For each run its place, its distance along the ridge, and the ridge's variance
+            times the exponentials of plus and minus that distance.
+        moves: The derivative of `rows` along the weights of the slopes, if there are any.
+    """
+
+    amplitudes: Amplitudes
+    direction: Float[Any, " d"]
+    constant: Scalar
+    linear: Float[Any, " d"]
+    quadratic: Float[Any, "d d"]
+    total_weight: Scalar
+    weights: Weights
+    rows: Float[Any, "n d+3"]
+    moves: Float[Any, "n d+3"] | None
+
+    @classmethod
+    def of(
+        cls,
+        hyper: Hyperparameters,
+        runs: Runs,
+        weights: Weights,
+        slope_weights: Runs | None,
+        offset: Scalar,
+    ) -> "Continuum":
+        xp, d = namespace(hyper, runs, weights), runs.shape[1]
+        variance = Hyperparameters._make(xp.exp(2 * each) for each in hyper)
+        a = Amplitudes(
+            variance.smooth * kernel.unit_slope(xp.exp(hyper.lengths), d),
+            variance.additive * (1 + variance.additive_length) / d,
+            variance.kinks,
+            variance.jumps,
+            1 / variance.lengths,
+            1 / variance.additive_length,
+            xp.exp(-hyper.rough_length),
+        )
+        anchored, between = a.anchored(runs.T)
+        along = (runs * hyper.direction).sum(1)[:, None]
+        ridge = variance.ridge * xp.exp(along * np.array([1, -1]))
+        constant = offset + weights @ (kernel.CONSTANT + anchored)
+        first, moves = runs * weights[:, None], None
+        moments = kernel.inner(first.T, runs.T)
+        if slope_weights is not None:
+            slopes = a.smooth * variogram_slope(between)[:, None] * a.across
+            slopes += a.additive * variogram_slope(runs * runs * a.alone) * a.alone
+            constant += 2 * (slopes * runs * slope_weights).sum()
+            mixed = kernel.inner(slope_weights.T, runs.T)
+            first, moments = first + slope_weights, moments + mixed + mixed.T
+            move = (slope_weights * hyper.direction).sum(1)[:, None]
+            moves = xp.hstack([slope_weights, move, move * ridge * np.array([1, -1])])
+        return cls(
+            a,
+            hyper.direction,
+            constant,
+            variance.linear / d * first.sum(0),
+            2 * variance.interaction * kernel.pair_scale(d) * xp.tril(moments, -1),
+            weights.sum(),
+            *_in_blocks(weights, xp.hstack([runs, along, ridge]), moves),
+        )
+
+    def __call__(self, u: Point) -> Scalar:
+        point = list(u)
+        a = self.amplitudes._replace(across=list(self.amplitudes.across))
+        # The ridge's exp(-|a - b|) is a product of two exponentials, which need no loop.
+        along = _sum(map(mul, point, self.direction))
+        near = jnp.clip(along, -_FAR_ALONG, _FAR_ALONG)
+        rise, fall = jnp.exp(near), jnp.exp(-near)
+
+        def term(row: Float[Array, " d+3"]) -> Scalar:
+            *run, at, up, down = row
+            anchored, between = a.anchored(map(sub, point, run))
+            rough = jnp.sqrt(between + kernel.ROUNDED_CUSP) * a.roughness
+            gap = along - at
+            ridge = (1 + abs(gap)) * jnp.where(gap >= 0, fall * up, rise * down)
+            return (a.kinks * (1 + rough) + a.jumps) * decay(rough) - anchored + ridge
+
+        if len(point) <= _FEW_INPUTS:
+            slopes = [
+                sum(map(mul, point[:i], row), own)
+                for i, (own, row) in enumerate(
+                    zip(self.linear, self.quadratic, strict=True)
+                )
+            ]
+        else:
+            slopes = self.linear + kernel.inner(self.quadratic, u)
+        start = self.constant + self.total_weight * a.anchored(point)[0]
+        start += _sum(map(mul, point, slopes))
+        return _over_runs(term, start, len(u), self.weights, self.rows, self.moves)
+
+
+def coupling(
+    hyper: Hyperparameters,
+    anchor: Point,
+    u: Point,
+    s: Float[Array, "1 sizes"],
+    runs: Runs,
+    t: Sizes,
+    weights: Weights,
+    slope_weights: Runs | None,
+) -> Scalar:
+    """`kernel.coupling(hyper, anchor, u[None], s, runs, t) @ weights`."""
+    point, inverse = list(u), jnp.exp(-2 * hyper.coupling_length)
+    (smooth,), (meshed,) = kernel.coupling_amplitudes(hyper, s, t, len(u))
+
+    def apart(gaps: Entries) -> Scalar:
+        return variogram(_sum(gap * gap for gap in gaps) * inverse)
+
+    own = apart(u - anchor)
+
+    def term(row: tuple[Point, Scalar, Scalar]) -> Scalar:
+        run, smooth, meshed = row
+        both = list(map(mul, point, run))
+        pairs = (_sum(both) ** 2 - _sum(map(mul, both, both))) * kernel.pair_scale(
+            len(u)
+        )
+        anchored = own + apart(run - anchor) - apart(map(sub, point, run))
+        return smooth * anchored + meshed * pairs
+
+    moves = None if slope_weights is None else (slope_weights, 0 * smooth, 0 * meshed)
+    return _over_runs(
+        term, 0 * own, len(u), *_in_blocks(weights, (runs, smooth, meshed), moves)
+    )
+
+
+def _in_blocks(*columns: Any) -> Any:
+    """Arrays with a row for each run, and rows of zeros to fill the last block."""
+
+    def padded(x: Any) -> Any:
+        zeros = np.zeros((-len(x) % _BLOCK, *x.shape[1:]))
+        return namespace(x).concatenate([x, zeros])
+
+    return jax.tree.map(padded, columns)
+
+
+def _over_runs(
+    term: Callable[[Any], Scalar],
+    start: Scalar,
+    inputs: int,
+    weights: Weights,
+    rows: Any,
+    moves: Any,
+) -> Scalar:
+    """`start`, plus each row's `term` times its weight, plus its derivative along `moves`."""
+
+    def step(total: Scalar, one: tuple[Scalar, Any, Any]) -> tuple[Scalar, None]:
+        weight, row, move = one
+        if move is None:
+            return total + weight * term(row), None
+        value, change = jax.jvp(term, (row,), (move,))
+        return total + weight * value + change, None
+
+    # Reverse mode works each term out again, instead of storing them all.
+    again = jax.checkpoint(step, prevent_cse=False)
+    block = _BLOCK if inputs <= _FEW_INPUTS else 1
+    return lax.scan(again, start, (weights, rows, moves), unroll=block)[0]
