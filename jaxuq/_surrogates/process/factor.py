@@ -14,21 +14,30 @@ _JITTER, _JITTER_PER_ROW = 2e-14, 4e-16
 _RETRIES = 6
 
 
-def whitening(matrix: Matrix) -> Matrix:
-    """The inverse Cholesky factor, with the least jitter that rounding calls for.
+def cholesky(matrix: Matrix) -> Matrix:
+    """The lower factor, with the least jitter that rounding calls for.
 
-    It is NaN if the matrix is not a covariance.
+    It is NaN if the matrix is not a covariance. Of a NumPy array, the lower triangle is read.
     """
     n = len(matrix)
-    jitter = (_JITTER + _JITTER_PER_ROW * n) * matrix.diagonal().max() * np.eye(n)
+    jitter = (_JITTER + _JITTER_PER_ROW * n) * matrix.diagonal().max()
     if is_traced(matrix):
-        factor = jnp.linalg.cholesky(matrix + jitter)
-        return solve_triangular(factor, jnp.eye(n), lower=True)
+        return jnp.linalg.cholesky(matrix + jitter * np.eye(n))
     for retry in range(_RETRIES):
-        factor, failed = lapack.dpotrf(matrix + 10**retry * jitter, lower=True)
+        lifted = np.array(matrix, order="F")
+        lifted.flat[:: n + 1] += 10**retry * jitter
+        factor, failed = lapack.dpotrf(lifted, lower=True, overwrite_a=True)
         if not failed:
-            return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+            return factor
     return np.full_like(matrix, np.nan)
+
+
+def whitening(matrix: Matrix) -> Matrix:
+    """The inverse of `cholesky`."""
+    factor = cholesky(matrix)
+    if is_traced(matrix):
+        return solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
+    return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
 
 
 def low_rank_root(matrix: np.ndarray, tolerance: float) -> np.ndarray:

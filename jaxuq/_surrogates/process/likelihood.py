@@ -1,29 +1,36 @@
 """The marginal likelihood of the runs, with its gradient in closed form.
 
-This is NumPy, so that a fit compiles nothing. A test holds it to the automatic
+This is NumPy, so that a fit compiles nothing. The covariance is symmetric, so each term is
+a vector with one entry for each pair of rows. A test holds the result to the automatic
 derivative of the covariance in `kernel`.
 """
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.linalg import lapack
 
 from . import kernel
-from .factor import whitening
-from .kernel import Distances, Hyperparameters, Matrix, variogram, variogram_slope
+from .factor import cholesky
+from .kernel import Hyperparameters
+
+ByPair = Float[np.ndarray, "... pairs"]
+# An entry for each pair, and then one for each row and the point at which a term is anchored.
+ByGap = Float[np.ndarray, "... pairs+n"]
 
 
-def _stretch(square: np.ndarray) -> np.ndarray:
-    """The derivative of `variogram` in the logarithm of the length."""
-    return -2 * square * variogram_slope(square)
+class Part(NamedTuple):
+    """Some terms of the covariance.
 
+    Attributes:
+        backward: Takes the likelihood's derivative in each entry, and adds those in the
+            hyperparameters to a dict.
+    """
 
-def _outer(operation: np.ufunc, rows: np.ndarray) -> Float[np.ndarray, "sizes n n"]:
-    return operation(rows[:, :, None], rows[:, None])
-
-
-def _dots(a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, " sizes"]:
-    """The sum of a * b for each size."""
-    return np.einsum("...ij,...ij->...", a, b)
+    covariance: ByPair
+    backward: Callable[[ByPair, dict[str, Any]], None]
 
 
 class Likelihood:
@@ -43,144 +50,190 @@ class Likelihood:
         steps: Float[np.ndarray, " n"],
     ) -> None:
         self.u, self.t, self.v = u, t, v
-        self._same_run, self._steps = run[:, None] == run, steps**2
-        self._linear = kernel.inner(u, u) / u.shape[1]
-        self._pairs = kernel.pairs(u, u)
-        self._from_anchor = Distances.of(u - anchor, u - anchor)
-        self._upper = np.triu_indices(len(u), 1)
-        self._gaps = (u[self._upper[0]] - u[self._upper[1]]).T ** 2
-        # These have a leading axis of sizes.
-        self._logs = np.zeros((1, len(u))) if t is None else np.log(t.T)
-        self._drift = kernel.matern32(np.abs(_outer(np.subtract, self._logs)))
+        self._upper = ~np.tri(len(u), k=-1, dtype=bool)
+        self._i, self._j = i, j = np.nonzero(self._upper)
+        self._diagonal, self._steps = np.flatnonzero(i == j), steps**2
+        self._same_run = np.flatnonzero(run[i] == run[j])
+        self._linear = kernel.inner(u, u)[self._upper] / u.shape[1]
+        self._pairs = kernel.pairs(u, u)[self._upper]
+        self._gaps = u.T.take(i, axis=1) - u.T.take(j, axis=1)
+        self._squares = np.hstack([self._gaps, u.T]) ** 2
+        if t is not None:
+            between = self._squares[:, : len(i)].sum(axis=0)
+            self._from_anchor = np.r_[between, ((u - anchor) ** 2).sum(axis=1)]
+            # These have a leading axis of sizes.
+            first, second = (np.log(t.T).take(each, axis=1) for each in (i, j))
+            self._logs = first + second
+            self._drift = kernel.matern32(np.abs(first - second))
 
-    def __call__(self, hyper: Hyperparameters) -> tuple[float, Hyperparameters]:
-        """The value, and its derivative in each hyperparameter."""
-        u, (n, d) = self.u, self.u.shape
-        variance = Hyperparameters._make(np.exp(2 * each) for each in hyper)
-        lengths, order = np.exp(hyper.lengths), np.exp(hyper.order)
-        scaled = u / lengths
-        distances, slope = Distances.of(scaled, scaled), kernel.unit_slope(lengths, d)
-        rough = np.sqrt(
-            (distances.between + kernel.ROUNDED_CUSP) / variance.rough_length
-        )
-        along = u @ hyper.direction
-        along = along[:, None] - along
-        rough_decay, ridge_decay = np.exp(-rough), np.exp(-np.abs(along))
-        alone, apart = u.T**2, self._gaps
-        alone, apart = (each / variance.additive_length for each in (alone, apart))
-        additive_slope = (1 + variance.additive_length) / d
-        # Each term of the covariance over its variance.
-        terms = {
-            "linear": self._linear,
-            "interaction": self._pairs,
-            "smooth": slope * distances.anchored(),
-            "additive": additive_slope * self._summed(alone, apart),
-            "kinks": (1 + rough) * rough_decay,
-            "jumps": rough_decay,
-            "ridge": (1 + np.abs(along)) * ridge_decay,
+    def __call__(
+        self, hyper: Hyperparameters, gradient: bool = True
+    ) -> tuple[float, Hyperparameters | None]:
+        """The value, which may be NaN, and its derivative in each hyperparameter."""
+        variance = Hyperparameters._make([np.exp(2 * each) for each in hyper])
+        kinds = [self._simple, self._radial, self._additive, self._ridge]
+        kinds += [] if self.t is None else [self._mesh]
+        parts = [kind(hyper, variance) for kind in kinds]
+        matrix = np.zeros(self._upper.shape)
+        matrix[self._upper] = sum(part.covariance for part in parts)
+        factor = cholesky(matrix.T)
+        white = lapack.dtrtrs(factor, self.v, lower=True)[0]
+        value = float(white @ white / 2 + np.log(factor.diagonal()).sum())
+        if not gradient:
+            return value, None
+        weights = lapack.dtrtrs(factor, white, lower=True, trans=True)[0]
+        inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
+        # The derivative of the value in each pair's covariance.
+        pull = (inverse - weights[:, None] * weights)[self._upper]
+        pull[self._diagonal] /= 2
+        found = {
+            name: 0 * each for name, each in zip(hyper._fields, hyper, strict=True)
         }
-        matrix = np.full((n, n), kernel.CONSTANT)
-        for name, term in terms.items():
-            matrix += getattr(variance, name) * term
-        matrix.flat[:: n + 1] += variance.slope_noise * self._steps
-        noise = variance.noise
-        if self.t is not None:
-            each = (slice(None), None, None)  # One number for each size's matrix.
-            powers = _outer(np.multiply, np.exp(order[:, None] * self._logs))
-            drift = np.exp(hyper.drift)
-            coupling_drift = drift + kernel.COUPLING_DRIFT
-            shape = powers * (1 + coupling_drift[each] ** 2 * self._drift)
-            near = Distances._make(
-                x / variance.coupling_length for x in self._from_anchor
+        for part in parts:
+            part.backward(pull, found)
+        return value, Hyperparameters(**found)
+
+    def _anchored(self, variogram: ByGap) -> ByPair:
+        """As `Distances.anchored`."""
+        between, alone = variogram[: len(self._i)], variogram[len(self._i) :]
+        return alone.take(self._i) + alone.take(self._j) - between
+
+    def _by_gap(self, pull: ByPair) -> ByGap:
+        """The transpose of `_anchored`."""
+        alone = np.add.reduceat(pull, self._diagonal) + np.bincount(self._j, pull)
+        return np.concatenate([-pull, alone])
+
+    def _simple(self, _: Hyperparameters, variance: Hyperparameters) -> Part:
+        """The polynomial terms, and the noise that does not depend on the mesh."""
+        total = variance.linear * self._linear + variance.interaction * self._pairs
+        total += kernel.CONSTANT
+        total[self._same_run] += variance.noise
+        total[self._diagonal] += variance.slope_noise * self._steps
+
+        def backward(pull: ByPair, found: dict[str, Any]) -> None:
+            found["linear"] += 2 * variance.linear * (pull @ self._linear)
+            found["interaction"] += 2 * variance.interaction * (pull @ self._pairs)
+            found["noise"] += 2 * variance.noise * pull[self._same_run].sum()
+            own = pull[self._diagonal] @ self._steps
+            found["slope_noise"] += 2 * variance.slope_noise * own
+
+        return Part(total, backward)
+
+    def _radial(self, _: Hyperparameters, variance: Hyperparameters) -> Part:
+        """The smooth and the rough terms, which share their lengths."""
+        inverse = 1 / variance.lengths
+        slope = 1 + 1 / inverse.sum()
+        squares = inverse @ self._squares
+        smooth = self._anchored(variance.smooth * slope * kernel.variogram(squares))
+        between = squares[: len(smooth)]
+        rough = np.sqrt((between + kernel.ROUNDED_CUSP) * (1 / variance.rough_length))
+        decay = np.exp(-rough)
+        kinks, jumps = variance.kinks, variance.jumps
+
+        def backward(pull: ByPair, found: dict[str, Any]) -> None:
+            decayed = pull * decay
+            moments = decayed.sum(), decayed @ rough, (decayed * rough) @ rough
+            found["smooth"] += 2 * (pull @ smooth)
+            found["kinks"] += 2 * kinks * (moments[0] + moments[1])
+            found["jumps"] += 2 * jumps * moments[0]
+            found["rough_length"] += kinks * moments[2] + jumps * moments[1]
+            # The derivative in each squared distance, and through those in the lengths.
+            by_square = self._by_gap(pull) * kernel.variogram_slope(squares)
+            by_square *= variance.smooth * slope
+            decayed *= (kinks + jumps / rough) * (0.5 / variance.rough_length)
+            by_square[: len(pull)] -= decayed
+            found["lengths"] += inverse * (
+                found["smooth"] * (slope - 1) ** 2 / slope
+                - 2 * (self._squares @ by_square)
             )
-            coupling_slope = 1 + variance.coupling_length / d
-            coupling = coupling_slope * near.anchored()
-            meshed = kernel.meshed_interaction(hyper)
-            across = variance.coupling[each] * coupling + meshed[each] * self._pairs
-            mesh = powers * (variance.mesh[each] * (1 + drift[each] ** 2 * self._drift))
-            error = across * shape + mesh
-            fading = np.minimum(order, kernel.FASTEST_FADING)
-            remeshing = variance.remeshing[:, None] * np.exp(
-                2 * fading[:, None] * self._logs
-            )
-            matrix += error.sum(axis=0)
-            noise = noise + remeshing.sum(axis=0)
-            products = {
-                (i, j): kernel.product_variance(hyper, i, j)
-                * (powers[i] * powers[j] * (1 + self._drift[i] * self._drift[j]))
-                for i, j in kernel.size_pairs(len(order))
-            }
-            matrix += sum(products.values())
 
-        whiten = whitening(matrix + noise * self._same_run)
-        white = whiten @ self.v
-        weights = white @ whiten
-        value = white @ white / 2 - np.log(whiten.diagonal()).sum()
-        # The derivative of the value in each entry of the matrix.
-        pull = (whiten.T @ whiten - weights[:, None] * weights) / 2
-        totals = pull.sum(axis=1)
+        return Part(smooth + (kinks * rough + (kinks + jumps)) * decay, backward)
 
-        found = {name: 0 * each for name, each in hyper._asdict().items()}
-        for name, term in terms.items():
-            found[name] = 2 * getattr(variance, name) * np.vdot(pull, term)
-        own = (pull * self._same_run).sum(axis=1)
-        found["noise"] = 2 * variance.noise * own.sum()
-        found["slope_noise"] = 2 * variance.slope_noise * pull.diagonal() @ self._steps
+    def _additive(self, _: Hyperparameters, variance: Hyperparameters) -> Part:
+        square, d = variance.additive_length, self.u.shape[1]
+        amplitude = variance.additive * (1 + square) / d
+        ratio = self._squares + 4 * square
+        np.divide(self._squares, ratio, out=ratio)
+        first, second = ratio.sum(axis=0), np.einsum("ij,ij->j", ratio, ratio)
+        total = self._anchored(amplitude * (2 * first - second))
 
-        # The derivative in each squared distance, and through those in the lengths.
-        roughness = rough_decay * (variance.kinks + variance.jumps / rough) * pull
-        found["rough_length"] = np.vdot(roughness, rough * rough)
-        smooth = variance.smooth * slope
-        between = smooth * pull * variogram_slope(distances.between)
-        between += roughness / (2 * variance.rough_length)
-        outward = between.sum(1) - smooth * totals * variogram_slope(distances.second)
-        found["lengths"] = (
-            4 * (outward @ scaled**2 - np.sum(scaled * (between @ scaled), axis=0))
-            + found["smooth"] * (slope - 1) ** 2 / slope / lengths**2
-        )
-        stretched = totals @ _stretch(alone).sum(0)
-        stretched -= pull[self._upper] @ _stretch(apart).sum(0)
-        found["additive_length"] = 2 * variance.additive * additive_slope * stretched
-        found["additive_length"] += found["additive"] / (
-            1 + 1 / variance.additive_length
-        )
-        turning = (pull * along * ridge_decay).sum(axis=1)
-        found["direction"] = -2 * variance.ridge * turning @ u
+        def backward(pull: ByPair, found: dict[str, Any]) -> None:
+            third = np.einsum("ij,ij,ij->j", ratio, ratio, ratio)
+            stretch = -4 * (self._by_gap(pull) @ (first - 2 * second + third))
+            found["additive"] += 2 * (pull @ total)
+            found["additive_length"] += amplitude * stretch
+            found["additive_length"] += found["additive"] * square / (1 + square)
 
-        if self.t is not None:
+        return Part(total, backward)
+
+    def _ridge(self, hyper: Hyperparameters, variance: Hyperparameters) -> Part:
+        # Half of all searches hold the ridge flat, and then one entry stands for all.
+        along = hyper.direction @ self._gaps if hyper.direction.any() else np.zeros(1)
+        distance = np.abs(along)
+        decay = variance.ridge * np.exp(-distance)
+        total = (1 + distance) * decay
+
+        def backward(pull: ByPair, found: dict[str, Any]) -> None:
+            found["ridge"] += 2 * (pull * total).sum()
+            if len(along) > 1:
+                found["direction"] -= self._gaps @ (pull * along * decay)
+
+        return Part(total, backward)
+
+    def _mesh(self, hyper: Hyperparameters, variance: Hyperparameters) -> Part:
+        """The terms that vanish at h = 0. Arrays have a leading axis of sizes."""
+        order, drift = np.exp(hyper.order), np.exp(hyper.drift)
+        powers = np.exp(order[:, None] * self._logs)
+        drifting = powers * self._drift
+        slope = 1 + variance.coupling_length / self.u.shape[1]
+        ratio = self._from_anchor / (self._from_anchor + 4 * variance.coupling_length)
+        coupling = self._anchored(ratio * (2 - ratio))
+        seen = variance.mesh + variance.coupling
+        meshed = kernel.meshed_interaction(hyper)
+        across = (slope * variance.coupling)[:, None] * coupling
+        across += meshed[:, None] * self._pairs
+        loose = drift + kernel.COUPLING_DRIFT
+        shape = powers + (loose**2)[:, None] * drifting
+        mesh = variance.mesh[:, None] * (powers + variance.drift[:, None] * drifting)
+        error = across * shape + mesh
+        total = error.sum(axis=0)
+        fading = np.minimum(order, kernel.FASTEST_FADING)
+        own_logs = self._logs[:, self._same_run]
+        remeshing = variance.remeshing[:, None] * np.exp(fading[:, None] * own_logs)
+        total[self._same_run] += remeshing.sum(axis=0)
+        products = {
+            (i, j): kernel.product_variance(hyper, i, j)
+            * (powers[i] * powers[j] + drifting[i] * drifting[j])
+            for i, j in kernel.size_pairs(len(order))
+        }
+
+        def backward(pull: ByPair, found: dict[str, Any]) -> None:
             shaped = pull * shape
-            found["coupling"] = 2 * variance.coupling * _dots(shaped, coupling)
-            found["coupling_length"] = np.sum(
-                found["coupling"] * (1 - 1 / coupling_slope)
-                + variance.coupling
-                * coupling_slope
-                * _dots(shaped, near.anchored(_stretch))
+            own = 2 * slope * variance.coupling * (shaped @ coupling)
+            stretch = self._by_gap(variance.coupling @ shaped) @ (
+                ratio * (1 - ratio) ** 2
             )
-            shared = 2 * meshed * _dots(shaped, self._pairs)
-            seen = variance.mesh + variance.coupling
+            found["coupling_length"] += (
+                own.sum() * (1 - 1 / slope) - 4 * slope * stretch
+            )
+            shared = 2 * meshed * (shaped @ self._pairs)
             found["interaction"] += shared.sum()
             shared /= seen * (1 + seen / kernel.NOTABLE_MESH_VARIANCE)
-            found["mesh"] = 2 * _dots(pull, mesh) + shared * variance.mesh
-            found["coupling"] += shared * variance.coupling
-            remeshing = 2 * remeshing * own
-            found["remeshing"] = remeshing.sum(axis=1)
-            rows = (
-                2 * (pull * error).sum(axis=2) + remeshing * (fading == order)[:, None]
+            found["coupling"] += own + shared * variance.coupling
+            found["mesh"] += 2 * (mesh @ pull) + shared * variance.mesh
+            noise = remeshing * pull[self._same_run]
+            found["remeshing"] += 2 * noise.sum(axis=1)
+            found["order"] += order * ((error * self._logs) @ pull)
+            found["order"] += order * (fading == order) * (noise * own_logs).sum(axis=1)
+            drifts = loose * ((drifting * across) @ pull)
+            found["drift"] += (
+                2 * drift * (drifts + drift * variance.mesh * (drifting @ pull))
             )
-            found["order"] = order * (rows * self._logs).sum(axis=1)
-            drifts = coupling_drift[each] * across + (drift * variance.mesh)[each]
-            found["drift"] = 2 * drift * _dots(pull * powers * self._drift, drifts)
             for pair, term in products.items():
-                pulled, both = 2 * (pull * term).sum(axis=1), list(pair)
+                pulled, both = pull * term, list(pair)
                 shares = variance.mesh[both] / (1 + variance.mesh[both].sum())
-                found["product"] += pulled.sum()
-                found["mesh"][both] += pulled.sum() * (1 - shares)
+                found["product"] += 2 * pulled.sum()
+                found["mesh"][both] += 2 * pulled.sum() * (1 - shares)
                 found["order"][both] += order[both] * (self._logs[both] @ pulled)
-        return float(value), Hyperparameters(**found)
 
-    def _summed(self, alone: np.ndarray, apart: np.ndarray) -> Matrix:
-        """The anchored covariances of every input, summed, from half of the pairs."""
-        half = np.zeros((len(self.u),) * 2)
-        half[self._upper] = -variogram(apart).sum(axis=0)
-        half += variogram(alone).sum(axis=0)
-        return half + half.T
+        return Part(sum(products.values(), total), backward)

@@ -155,9 +155,14 @@ class _Objective:
         value, slope = self.likelihood(self.unpacked(flat))
         if not math.isfinite(value):
             return 1e30, np.zeros_like(flat)
-        scores = self.root @ (flat - self.mean)
+        assert slope is not None
+        prior, pull = self._prior(flat)
         gradient = np.concatenate([slope[: len(SCALARS)], *slope[len(SCALARS) :]])
-        return value + scores @ scores / 2 + self.offset, gradient + scores @ self.root
+        return value + prior, gradient + pull
+
+    def _prior(self, flat: np.ndarray) -> tuple[float, np.ndarray]:
+        scores = self.root @ (flat - self.mean)
+        return scores @ scores / 2 + self.offset, scores @ self.root
 
     def starts(self) -> list[np.ndarray]:
         """A surface with no ridge, and one with a ridge along the mean slope."""
@@ -207,7 +212,8 @@ class _Objective:
         """
         step = 0.5 * (np.arange(len(flat)) == self.at.noise)
         for _ in range(5):
-            if self(flat + step)[0] > value + _PLAUSIBLE:
+            loss = self.likelihood(self.unpacked(flat + step), gradient=False)[0]
+            if not loss + self._prior(flat + step)[0] <= value + _PLAUSIBLE:
                 break
             flat = flat + step
         return flat
