@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._runs.runs import Runs
-from .._surrogates.process.gaussian_process import serial_blas
+from .._surrogates.process.resources import tuned_numpy
 from .band import Band, find_band
 from .boundary import untested_boundary
 from .doubt import Doubt
@@ -98,7 +98,7 @@ class Analysis(NamedTuple):
 def analyse(question: Question, runs: Runs, fitted: Fitted | None = None) -> Analysis:
     """Fit the runs, unless they are `fitted` already, and test the answer."""
     x, bound = np.asarray(runs.x), bind(question, runs)
-    with serial_blas(len(runs)):
+    with tuned_numpy(len(runs)):
         if fitted is None:
             require_used(question, bound)
             columns = {i for each in bound for i in each.columns}

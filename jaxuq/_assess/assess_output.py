@@ -16,7 +16,7 @@ from .._errors import Numbers, as_real, require
 from .._inputs.inputs import Inputs
 from .._runs.ladders import Meshes
 from .._runs.runs import Runs
-from .._surrogates.process.gaussian_process import serial_blas
+from .._surrogates.process.resources import tuned_numpy
 from .._surrogates.process.surface import ProcessSurface
 from .convergence import REFINED_ONCE, coverage, go_finer, judge_meshes
 from .doubt import Doubt
@@ -122,7 +122,7 @@ class OutputAssessment(eqx.Module):
             "quantile", self.inputs, (), confidence=self.confidence, key=self.key
         )
         meshes = Meshes.of(self.surrogate.runs)
-        with serial_blas(len(self.runs)):
+        with tuned_numpy(len(self.runs)):
             found = [
                 find_quantile(question, rivals, level).public(meshes)
                 for level in levels.flat
@@ -195,7 +195,7 @@ def assess_output(
     if meshes.refined_once(x):
         untested.append(Doubt(REFINED_ONCE, "Run a second point on those meshes."))
     fits, numbers, nodes = [], [], even_nodes(space.dimension, question.generator(2))
-    with serial_blas(len(runs)):
+    with tuned_numpy(len(runs)):
         for i in columns:
             fits.append(fit_rivals(solved.output(i), space, [], question.order))
             responses = [Response(rival, space) for rival in fits[-1]]

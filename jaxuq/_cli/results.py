@@ -47,9 +47,9 @@ def finish(
     show(fields if json else str(answer))
     folder.write(RESULT, fields + "\n")
     from .._report.report import report
-    from .._surrogates.process.gaussian_process import serial_blas
+    from .._surrogates.process.resources import tuned_numpy
 
-    with serial_blas(len(run_table.records)):
+    with tuned_numpy(len(run_table.records)):
         page = folder.write(REPORT, report(answer))
     say(f"Wrote {page}")
     objections = answer.objections if strict else []

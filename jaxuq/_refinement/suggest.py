@@ -21,7 +21,7 @@ from .._inputs.inputs import Inputs
 from .._runs.ladders import Mesh, Meshes
 from .._runs.meshes import PRINTED_MESH
 from .._runs.runs import Runs
-from .._surrogates.process.gaussian_process import serial_blas
+from .._surrogates.process.resources import tuned_numpy
 from ..designs._design import Design, MeshSizes
 from .menu import Cost, Menu, Offer, nearest
 from .narrowing import narrowing_runs
@@ -116,7 +116,7 @@ def next_runs(
     meshes = analysis.band.best.event.meshes
     offer, x = menu.offer(meshes), np.asarray(runs.x)
     z, h = space.scores(x), Meshes.of(runs).h
-    with serial_blas(len(runs)):
+    with tuned_numpy(len(runs)):
         wanted = open_findings(analysis, target, undecided or {})
         queues = [_queue(analysis, *each, offer, target) for each in wanted]
         rest = _narrowing(

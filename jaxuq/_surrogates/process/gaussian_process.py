@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from ..._convergence.orders import Orders, OrdersLike, as_orders
 from ..._errors import is_traced, known, listing, require, require_float64
 from ..._numerics.arrays import constant
+from ..._progress import working
 from ..._runs.meshes import refined_sizes
 from ..._runs.runs import Runs
 from ..._runs.sizes import require_separable
@@ -21,6 +21,7 @@ from .conditioning import Frame, conditioned, expected_orders, plain_warps
 from .kernel import BY_INPUT, BY_SIZE, SCALARS, Hyperparameters
 from .mesh_error import MeshError
 from .posterior import Learned, Posterior
+from .resources import tuned_numpy
 from .scales import Warp
 from .stored import FILE_VERSION, read_arrays
 from .surface import ProcessSurface
@@ -30,8 +31,6 @@ MOST_RUNS = 2000
 MOST_INPUTS = 50
 # With gradients, the most for runs times (inputs + 1). The cost grows as its cube.
 MOST_OBSERVED = 3000
-# Below this many runs, BLAS spends longer waking its threads than they save.
-_MOST_SERIAL_RUNS = 500
 
 
 class GaussianProcess(FitMethod):
@@ -83,7 +82,8 @@ class GaussianProcess(FitMethod):
             learned = Learned(hyper, warp, np.zeros(d), MeshError.zero(len(orders)))
             return Posterior.of(u, t, y, gradient, learned, priors)
 
-        return conditioned(self, runs, Frame(), condition)
+        with working("Fitting"), tuned_numpy(observations(runs)):
+            return conditioned(self, runs, Frame(), condition)
 
     def restore(self, runs: Runs, saved: SavedFit) -> ProcessSurface:
         require_float64("Loading a GaussianProcess")
@@ -103,8 +103,7 @@ def _learn(
     views = [
         View(u, np.zeros(u.shape[1]), warp) for warp in plain_warps(method.logarithm, y)
     ]
-    with serial_blas(0):
-        best = train(views, t, y, orders, gradient)[0]
+    best = train(views, t, y, orders, gradient)[0]
     return best.hyper, views[best.view].warp
 
 
@@ -158,16 +157,4 @@ def require_suitable(runs: Runs) -> None:
         singular[-1] > 1e-7 * singular[0],
         "The design is rank-deficient: the runs cannot show the effect of "
         f"{listing(names[np.abs(right[-1]) > 0.01])}. Vary the inputs independently.",
-    )
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def serial_blas(runs: int) -> Any:
-    """A context with one BLAS thread, unless there are enough runs to need more."""
-    return _thread_pools().limit(
-        limits=1 if runs <= _MOST_SERIAL_RUNS else None, user_api="blas"
     )

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from .kernel import BY_INPUT, BY_SIZE, SCALARS, Hyperparameters
 from .likelihood import Likelihood
+from .resources import tuned_numpy
 from .scales import Warp, standardise
 
 # More runs than this add little to the hyperparameters, and cost their cube.
@@ -256,7 +257,7 @@ def train(
     rows = _chosen_rows(views[0].u, t, gradient)
     objectives = [_Objective(view, t, y, orders, rows) for view in views]
     optima = []
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), tuned_numpy(len(rows.run)):
         for ridged in (False, True):
             looks = [
                 (
