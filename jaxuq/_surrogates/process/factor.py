@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ..._errors import is_traced
 from .kernel import Matrix
@@ -38,6 +38,13 @@ def whitening(matrix: Matrix) -> Matrix:
     if is_traced(matrix):
         return solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+
+
+def whitened(rows: Matrix, whiten: Matrix) -> Matrix:
+    """`rows @ whiten.T`, for half the work. NumPy rows are overwritten."""
+    if is_traced(rows, whiten):
+        return rows @ whiten.T
+    return blas.dtrmm(1.0, whiten, rows.T, lower=True, overwrite_b=True).T
 
 
 def low_rank_root(matrix: np.ndarray, tolerance: float) -> np.ndarray:

@@ -5,16 +5,17 @@ the mesh error m at the knots, the rest of the model is an ordinary Gaussian pro
 mesh size of None stands for the continuum.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._convergence.hypotheses import Hypotheses
+from ..._errors import is_traced
 from ..._numerics.arrays import constant, namespace
 from . import kernel, prediction
-from .factor import whitening
+from .factor import whitened, whitening
 from .kernel import Hyperparameters, Matrix, Points, Scalar, Sizes
 from .mesh_error import KNOTS, MeshError, infer_mesh_error, interpolation, place_knots
 from .scales import Warp, standardise
@@ -28,7 +29,25 @@ _LEAST_FREEDOM, _RUNS_PER_FREEDOM, _MOST_FREEDOM = 3, 12, 12
 # Derived: Student's 97.5% point over the normal's is close to 1 + 1.6 / freedom.
 _STUDENT_EXCESS = 1.6
 # NumPy is quickest on blocks of a covariance matrix that stay in the processor's cache.
-_BLOCK = 2**14
+_BLOCK, _LEAST_ROWS = 2**15, 32
+
+
+def _in_blocks(
+    rows_of: Callable[[Points, Sizes | None], Matrix],
+    u: Points,
+    t: Sizes | None,
+    width: int,
+    traced: bool,
+) -> Matrix:
+    """A matrix with a row for each point, which NumPy fills a few rows at a time."""
+    count = max(_BLOCK // width, _LEAST_ROWS)
+    if traced or len(u) <= count or is_traced(u, t):
+        return rows_of(u, t)
+    matrix = np.empty((len(u), width))
+    for start in range(0, len(u), count):
+        rows = slice(start, start + count)
+        matrix[rows] = rows_of(u[rows], t if t is None else t[rows])
+    return matrix
 
 
 class Learned(NamedTuple):
@@ -150,30 +169,24 @@ class Posterior(NamedTuple):
     def with_runs(self, u: Points, t: Sizes | None) -> Float[Any, "k observed"]:
         """The prior covariance between the values at some points and the observations."""
         hyper, _, anchor, _ = self.learned
-        xp, rows = (
-            namespace(self.learned.hyper, self.u, u, t),
-            max(_BLOCK // len(self.white), 32),
-        )
-        if xp is np and len(u) > 2 * rows:
-            blocks = [slice(start, start + rows) for start in range(0, len(u), rows)]
-            return np.vstack(
-                [self.with_runs(u[i], t if t is None else t[i]) for i in blocks]
-            )
-        values = self.prior(u, t, self.u, self.t)
-        if self.sloped is None:
-            return values
-        slopes = with_slopes(hyper, anchor, u, t, self.u, self.t) * self.sloped
-        return xp.concatenate([values[..., None], slopes], axis=2).reshape(len(u), -1)
+
+        def block(u: Points, t: Sizes | None) -> Matrix:
+            values = self._prior(u, t, self.u, self.t)
+            if self.sloped is None:
+                return values
+            slopes = with_slopes(hyper, anchor, u, t, self.u, self.t) * self.sloped
+            both = namespace(values).concatenate([values[..., None], slopes], axis=2)
+            return both.reshape(len(u), -1)
+
+        return _in_blocks(block, u, t, self.white.size, is_traced(hyper, self.u))
 
     def prior(self, a: Points, s: Sizes | None, b: Points, t: Sizes | None) -> Matrix:
         """The covariance given m at the knots."""
-        hyper, xp = self.learned.hyper, namespace(self.learned.hyper, a, s, b, t)
-        rows = max(_BLOCK // len(b), 32)
-        if xp is np and len(a) > 2 * rows:
-            blocks = [slice(start, start + rows) for start in range(0, len(a), rows)]
-            return np.vstack(
-                [self.prior(a[i], s if s is None else s[i], b, t) for i in blocks]
-            )
+        traced = is_traced(self.learned.hyper, b, t)
+        return _in_blocks(lambda a, s: self._prior(a, s, b, t), a, s, len(b), traced)
+
+    def _prior(self, a: Points, s: Sizes | None, b: Points, t: Sizes | None) -> Matrix:
+        hyper = self.learned.hyper
         matrix = kernel.continuum(hyper, a, b)
         if self.t is None or s is None or t is None:
             return matrix
@@ -247,7 +260,7 @@ class Posterior(NamedTuple):
 
     def project(self, u: Points, t: Sizes | None) -> Projection:
         """What the mean, the variances and the covariances of some points are made of."""
-        cross = self.with_runs(u, t) @ self.whiten.T
+        cross = whitened(self.with_runs(u, t), self.whiten)
         return Projection(u, t, cross, self.basis(t, len(u)) - cross @ self.white_basis)
 
     def projected_mean(self, at: Projection) -> Values:

@@ -3,7 +3,7 @@
 They are written out, so that a fit compiles nothing. A test holds them to autodiff.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +11,22 @@ from jaxtyping import Float
 
 from ..._numerics.arrays import namespace
 from . import kernel
-from .kernel import Distances, Hyperparameters, Matrix, Points, Sizes, variogram_slope
+from .kernel import Hyperparameters, Matrix, Points, Sizes, variogram_slope
 
-Vectors = Float[Any, "#k #n d"]
+# The inputs come first, so that NumPy's inner loops are long.
+Vectors = Float[Any, "#d #k #n"]
+
+
+class Second(NamedTuple):
+    """The derivative by input i of a and input j of b.
+
+    It is weight left[i] right[j], plus diagonal[i] where i = j.
+    """
+
+    diagonal: Vectors = 0.0
+    weight: Any = 0.0
+    left: Vectors = None
+    right: Vectors = None
 
 
 class Term(NamedTuple):
@@ -21,23 +34,11 @@ class Term(NamedTuple):
 
     Attributes:
         first: By each input of b.
-        weight, left, right, diagonal: That by input i of a and input j of b is
-            weight left[i] right[j], plus diagonal[i] where i = j.
+        second: Works out those by both points, which only the runs themselves need.
     """
 
     first: Vectors
-    weight: Any = 0.0
-    left: Vectors = None
-    right: Vectors = None
-    diagonal: Vectors = 0.0
-
-    def times(self, factor: Any) -> "Term":
-        """The term times a scalar, or a matrix with a last axis of length 1."""
-        return self._replace(
-            first=factor * self.first,
-            weight=factor * self.weight,
-            diagonal=factor * self.diagonal,
-        )
+    second: Callable[[], Second] = Second
 
 
 def _bend(square: Any) -> Any:
@@ -45,84 +46,87 @@ def _bend(square: Any) -> Any:
     return -3 * variogram_slope(square) / (square + 4)
 
 
-def _radial(slope: Matrix, bend: Matrix, gaps: Vectors, inverse: Any) -> Term:
+def _radial(
+    slope: Matrix, bend: Callable[[], Matrix], gaps: Vectors, inverse: Any
+) -> Term:
     """A function of the scaled squared distance, from its first two derivatives.
 
     `inverse` is one over the squared lengths, and `gaps` is a - b times that.
     """
-    slope, bend = -2 * slope[..., None], -4 * bend[..., None]
-    return Term(slope * gaps, bend, gaps, gaps, slope * inverse)
+    slope = -2 * slope
+    return Term(slope * gaps, lambda: Second(slope * inverse, -4 * bend(), gaps, gaps))
 
 
-def _anchor_term(b: Points, inverse: Any) -> Term:
+def _anchor_term(amplitude: Any, b: Vectors, inverse: Any) -> Term:
     """The variogram at b alone, which anchors a term."""
-    return Term(2 * variogram_slope((b * b * inverse).sum(1))[:, None] * b * inverse)
+    return Term(
+        amplitude * (2 * variogram_slope((b * b * inverse).sum(0)) * b * inverse)
+    )
 
 
-def _pairs(a: Points, b: Points) -> Term:
-    left, right, scale = b[None], a[:, None], 2 * kernel.pair_scale(a.shape[1])
-    others = kernel.inner(a, b)[..., None] - left * right
-    return Term(right * others, 1.0, left, right, others - left * right).times(scale)
+def _pairs(amplitude: Any, a: Vectors, b: Vectors) -> Term:
+    scale, own = amplitude * (2 * kernel.pair_scale(len(a))), a * b
+    others = own.sum(0) - own
+    return Term(scale * others * a, lambda: Second(scale * (others - own), scale, b, a))
 
 
 def _terms(
     hyper: Hyperparameters,
     anchor: Float[Any, " d"],
-    a: Points,
+    first: Points,
     s: Sizes | None,
-    b: Points,
+    second: Points,
     t: Sizes | None,
 ) -> Iterator[Term]:
-    xp, d = namespace(hyper, anchor, a, s, b, t), a.shape[1]
+    xp, d = namespace(hyper, anchor, first, s, second, t), first.shape[1]
     variance = Hyperparameters._make(xp.exp(2 * each) for each in hyper)
-    gaps, pairs = a[:, None] - b, _pairs(a, b)
-    yield Term(a[:, None], diagonal=1.0).times(variance.linear / d)
-    yield pairs.times(variance.interaction)
+    a, b = first.T.copy()[:, :, None], second.T.copy()[:, None]
+    gaps = a - b
+    squares = gaps * gaps
+    yield Term(variance.linear / d * a, lambda: Second(variance.linear / d))
 
-    lengths = xp.exp(hyper.lengths)
-    square = Distances.of(a / lengths, b / lengths).between
-    smooth = variance.smooth * kernel.unit_slope(lengths, d)
+    across = 1 / variance.lengths[:, None, None]
+    square = (squares * across).sum(0)
+    smooth = variance.smooth * kernel.unit_slope(xp.exp(hyper.lengths), d)
     rough = xp.sqrt((square + kernel.ROUNDED_CUSP) / variance.rough_length)
     decay = xp.exp(-rough) / (2 * variance.rough_length)
     fall = decay * (variance.kinks + variance.jumps / rough)
-    bend = (fall + decay * variance.jumps / rough**2) / (
-        2 * variance.rough_length * rough
-    )
-    yield _radial(
-        -smooth * variogram_slope(square) - fall,
-        bend - smooth * _bend(square),
-        gaps / variance.lengths,
-        1 / variance.lengths,
-    )
-    yield _anchor_term(b, 1 / variance.lengths).times(smooth)
 
-    own = gaps * gaps / variance.additive_length
-    slope, alone = (
-        variogram_slope(own),
-        variogram_slope(b * b / variance.additive_length),
-    )
-    additive = Term(
-        slope * gaps + alone * b, diagonal=slope * (1 - 6 * own / (own + 4))
-    )
-    yield additive.times(2 * variance.additive * (1 + 1 / variance.additive_length) / d)
+    def bend() -> Matrix:
+        cusps = fall + decay * variance.jumps / rough**2
+        return cusps / (2 * variance.rough_length * rough) - smooth * _bend(square)
 
-    direction = hyper.direction[None, None]
-    along = ((a @ hyper.direction)[:, None] - b @ hyper.direction)[..., None]
-    decay = variance.ridge * xp.exp(-abs(along))
+    yield _radial(-smooth * variogram_slope(square) - fall, bend, gaps * across, across)
+    yield _anchor_term(smooth, b, across)
+
+    own = squares * (1 / variance.additive_length)
+    additive = 2 * variance.additive * (1 + 1 / variance.additive_length) / d
+    slope = additive * variogram_slope(own)
+    yield Term(slope * gaps, lambda: Second(slope * (1 - 6 * own / (own + 4))))
+    yield Term(additive * variogram_slope(b * b / variance.additive_length) * b)
+
+    direction = hyper.direction[:, None, None]
+    along = (first @ hyper.direction)[:, None] - second @ hyper.direction
+    ridge = variance.ridge * xp.exp(-abs(along))
     yield Term(
-        decay * along * direction, decay * (1 - abs(along)), direction, direction
+        ridge * along * direction,
+        lambda: Second(0.0, ridge * (1 - abs(along)), direction, direction),
     )
 
     if s is None or t is None:
+        yield _pairs(variance.interaction, a, b)
         return
-    coupled, meshed = (x[..., None] for x in kernel.coupling_amplitudes(hyper, s, t, d))
+    coupled, meshed = kernel.coupling_amplitudes(hyper, s, t, d)
     inverse = 1 / variance.coupling_length
-    square = Distances.of(a, b).between * inverse
+    apart = squares.sum(0) * inverse
     yield _radial(
-        -variogram_slope(square), -_bend(square), gaps * inverse, inverse
-    ).times(coupled)
-    yield _anchor_term(b - anchor, inverse).times(coupled)
-    yield pairs.times(meshed)
+        -coupled * variogram_slope(apart),
+        lambda: -coupled * _bend(apart),
+        gaps * inverse,
+        inverse,
+    )
+    yield _anchor_term(coupled, b - anchor[:, None, None], inverse)
+    yield _pairs(variance.interaction + meshed, a, b)
 
 
 def with_slopes(
@@ -134,7 +138,8 @@ def with_slopes(
     t: Sizes | None,
 ) -> Float[Any, "k n d"]:
     """The covariance between the values at a and the slopes at b."""
-    return sum(term.first for term in _terms(hyper, anchor, a, s, b, t))
+    total: Any = sum(term.first for term in _terms(hyper, anchor, a, s, b, t))
+    return total.transpose(1, 2, 0)
 
 
 def among_slopes(
@@ -143,9 +148,10 @@ def among_slopes(
     """The covariance between the slopes at some points."""
     total = diagonal = np.zeros(())
     for term in _terms(hyper, anchor, u, t, u, t):
-        diagonal = diagonal + term.diagonal
-        if term.left is not None:
-            total = (
-                total + (term.weight * term.left)[..., None] * term.right[..., None, :]
-            )
-    return (total + diagonal[..., None] * np.eye(u.shape[1])).transpose(0, 2, 1, 3)
+        second = term.second()
+        diagonal = diagonal + second.diagonal
+        if second.left is not None:
+            total = total + (second.weight * second.left)[:, None] * second.right
+    return (total + diagonal * np.eye(u.shape[1])[..., None, None]).transpose(
+        2, 0, 3, 1
+    )
