@@ -8,6 +8,7 @@ import re
 import jax
 import jax.numpy as jnp
 import pytest
+import reference
 
 import jaxuq as uq
 
@@ -111,8 +112,33 @@ def test_no_files_import_each_other_in_a_cycle(root):
 
 
 def test_every_public_name_is_in_the_reference(root):
-    reference = "".join(page.read_text() for page in (root / "docs").glob("*.md"))
-    assert [name for name in PUBLIC if not re.search(rf"`{name}\b", reference)] == []
+    topics = reference.topics((root / "docs/api.md").read_text())
+    pages = "\n".join(map(reference.page, topics))
+    described = re.findall(r"^::: jaxuq\.(\S+)", pages, re.M)
+    # The two modules are there as their members, and `designs.Design` as `Design`.
+    assert sorted(described) == sorted(
+        {*PUBLIC} - {"designs", "models", "designs.Design"}
+    )
+
+
+def test_the_readme_lists_every_page(root):
+    """The site's navigation is made from that list."""
+    listed = re.findall(
+        r"^\| \[.+?\]\(docs/(\S+)\)", (root / "README.md").read_text(), re.M
+    )
+    assert sorted(listed) == sorted(page.name for page in (root / "docs").glob("*.md"))
+
+
+def test_pictures_are_small_and_have_a_description(root):
+    shown = [
+        (description, page.parent / path)
+        for page in [root / "README.md", *(root / "docs").glob("*.md")]
+        for description, path in re.findall(r"!\[(.*?)\]\((\S+?)\)", page.read_text())
+    ]
+    assert shown
+    for description, path in shown:
+        assert description, path
+        assert path.stat().st_size < 60_000, path
 
 
 @pytest.mark.slow
