@@ -41,7 +41,7 @@ class Autodiff(Method):
 
     The choice for a JAX model: its cost does not grow with the number of inputs. It
     takes the model's slopes as right, so it suits a smooth model error such as the bias
-    of a fixed mesh. If the error is rough, its slope spoils the gradient; use `Balanced`.
+    of a fixed mesh. A noisy error spoils the gradient; use `Balanced` for that.
     Two runs for each output, and one more, test the linearisation unless `confirm=False`.
     """
 

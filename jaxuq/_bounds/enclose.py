@@ -66,7 +66,8 @@ def bounds(
         search: Also search the box by gradient ascent, for a JAX model. The extremes
             found are `.inner`, an inner estimate of the range.
         batch: True runs the model under `vmap`, and False one NumPy point at a time. By
-            default it is batched if it returns JAX arrays and a batch repeats its runs.
+            default it is batched if it returns JAX arrays, and batching leaves its
+            outputs unchanged.
         executor: Any `concurrent.futures.Executor`, to make the runs in parallel.
         store, version: As for `evaluate`: a file that keeps each run, so that none is made
             twice, and a name for the model in it.

@@ -39,8 +39,9 @@ class RandomField(eqx.Module):
     """A stationary Gaussian or lognormal field on a box, by Karhunen-Loève expansion.
 
     In `Inputs` it fills `terms` entries of x with standard normal coefficients, which
-    `Inputs.unpack` turns into a function of position. So one draw serves every mesh. It
-    is differentiable in `mean` and `std`, and once in `length`. See docs/inputs.md.
+    `Inputs.unpack` turns into a function of position. So the same draw can be evaluated on
+    every mesh. It is differentiable in `mean` and `std`, and has a first derivative in
+    `length`. See docs/inputs.md.
 
     Args:
         lower, upper: Opposite corners of the box, in one to three dimensions.

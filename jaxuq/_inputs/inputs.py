@@ -41,12 +41,12 @@ class Inputs(eqx.Module):
             entries in all.
         correlation: A matrix with a row for each entry of x, or a mapping from pairs of
             their names to numbers. The entries are joined by a Gaussian copula.
-        correlation_kind: What is correlated by that much: the "normal" scores Φ⁻¹(F(x)),
-            the inputs themselves ("pearson"), or their ranks ("spearman").
+        correlation_kind: Whether those numbers are the correlation of the normal scores
+            Φ⁻¹(F(x)) ("normal"), of the inputs ("pearson"), or of their ranks ("spearman").
 
     Attributes:
         names, distributions: One for each entry of x. An array's are "u[0]", "u[1]", ...
-        correlation: That of the normal scores, whichever kind was given; or None.
+        correlation: The normal scores' correlation matrix, whichever kind was given; or None.
 
     Example:
         >>> inputs = uq.Inputs({"load": uq.Gumbel(5, 1), "area": uq.Uniform(1, 2)})

@@ -48,7 +48,7 @@ class Discrete(Distribution):
     """A variable that takes one of a list of values, each equally likely by default.
 
     `pdf` gives the probability of a value. Samples have a gradient in the values, but
-    none in the probabilities. A method that follows the model's slope cannot take it.
+    none in the probabilities. Methods that need the model's gradient refuse it.
 
     Example:
         >>> bolts = uq.Discrete([4, 6, 8], [0.25, 0.5, 0.25])
@@ -161,8 +161,8 @@ def _cumulative(probabilities: Float[Array, " n"]) -> tuple[Array, Array]:
 class Empirical(Distribution):
     """The distribution of measured values, with straight lines between their quantiles.
 
-    Its `ppf` is `numpy.quantile`. It never leaves the range of the samples, so it says
-    nothing of events rarer than one in their number: fit a distribution for those. To
+    Its `ppf` is `numpy.quantile`. It never leaves the range of the samples, so with n of them
+    it says nothing about events rarer than 1 / n: fit a distribution for those. To
     draw only the samples themselves, use `Discrete(samples)`.
     """
 

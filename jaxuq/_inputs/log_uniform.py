@@ -16,7 +16,7 @@ from .distribution import (
 
 
 class LogUniform(Distribution):
-    """A variable whose logarithm is uniform. The bounds are the variable's own."""
+    """A variable whose logarithm is uniform. The bounds are values, not logarithms."""
 
     lower: Scalar
     upper: Scalar

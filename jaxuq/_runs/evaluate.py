@@ -37,7 +37,7 @@ def evaluate(
 
     A NaN output is kept, with a warning. If the solver raises, or you interrupt it, the
     exception carries the finished runs as `.runs`, with NaN for the rest. An executor
-    first finishes its runs in flight, unless you interrupt again.
+    first finishes the runs that have started, unless you interrupt again.
 
     Args:
         solver: The simulation.

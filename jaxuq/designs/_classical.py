@@ -58,9 +58,10 @@ def box_behnken(
         inputs: Each is set to its mean, or `spread` standard deviations from it, or as
             near to that as its support allows. Correlation is not used.
         mesh_sizes: Usually three, in any order. With two, the coarse one is also the
-            middle one. With more, the off-middle runs are repeated on each. A
-            mapping from names to levels makes a factor of each size that varies.
-        spread: The half-width of the design, in standard deviations.
+            middle one. With more, the runs that are not on the middle mesh are repeated
+            on each other mesh. For several sizes, give a mapping from each name to its
+            values; each size that varies is then a factor of the design.
+        spread: How many standard deviations the design reaches from the mean.
 
     Example:
         >>> inputs = uq.Inputs({name: uq.Normal(1, 0.1) for name in "abc"})
@@ -122,8 +123,8 @@ def central_composite(
     Args:
         inputs, mesh_sizes: As for `box_behnken`.
         spread: The distance of the outermost level, in standard deviations.
-        alpha: The star's level over the cube's. The default makes the design rotatable,
-            and 1 puts the star on the cube's faces.
+        alpha: The star points' distance from the centre, divided by the cube's half-width.
+            The default makes the design rotatable, and 1 puts the star on the cube's faces.
     """
     require_inputs(inputs)
     require(

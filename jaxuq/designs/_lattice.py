@@ -48,13 +48,13 @@ def lattice(
     one before. The limits are 10 inputs and 100,000 nodes.
 
     Args:
-        inputs: A bounded input spans its support. Any other spans its mean ± `spread`
-            standard deviations, cut off at its support. Where that comes near a bound
-            that the input avoids, as a wide lognormal does 0, it ends at the quantile of
-            `spread` normal scores. Correlation is not used.
+        inputs: An input with two bounds spans them. Any other spans its mean ± `spread`
+            standard deviations, cut off at any bound. If that would put nodes near a bound
+            where the density vanishes, such as 0 for a wide lognormal, the range ends at
+            the quantile whose normal score is ±`spread`. Correlation is not used.
         level: From 1 to 25.
         mesh_sizes: If given, every node is run on each mesh.
-        spread: The half-width of the box for an unbounded input.
+        spread: How many standard deviations an unbounded input reaches from its mean.
         after: A level that has been run already, whose nodes are left out.
 
     Example:

@@ -43,7 +43,7 @@ def effective_independence(
             that the Box-Behnken and axial points.
         degree, order: The surface to design for, as in `Richardson`, with one term in h
             for each mesh after the first.
-        spread: The half-width of the default candidates, in standard deviations.
+        spread: How many standard deviations the default candidates reach from the mean.
     """
     return _select(_eliminate, inputs, n, mesh_sizes, candidates, degree, order, spread)
 
@@ -60,8 +60,8 @@ def subset_selection(
 ) -> Design:
     """Pick one run for each term by pivoted QR, then add those that are worst predicted.
 
-    It builds up where `effective_independence` prunes, so it is quicker when there are
-    many candidates. The arguments are the same.
+    It adds runs, whereas `effective_independence` removes candidates, so it is quicker when
+    there are many of those. The two take the same arguments.
     """
     return _select(_pivot, inputs, n, mesh_sizes, candidates, degree, order, spread)
 

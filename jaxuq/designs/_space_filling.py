@@ -49,7 +49,8 @@ def space_filling(
     with both changed, to show how they interact.
 
     Args:
-        inputs: Each reaches 3.2 normal scores on both sides. Correlation is followed.
+        inputs: The points reach a normal score of ±3.2 in each input, which is 3.2
+            standard deviations for a normal one. They follow any correlation.
         n: The number of runs, at most 2000. The default is 4 d + 4 points for d inputs,
             and d + 1 repeats, up to 5, on each other mesh; up to 3 with several sizes.
         mesh_sizes: Usually three, in any order. For several sizes, a mapping such as

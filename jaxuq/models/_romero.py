@@ -11,8 +11,9 @@ from .._errors import as_real, require
 
 
 def multimodal(x: ArrayLike) -> Array:
-    """Function 1: [0.8 r + 0.35 sin(2.4 π r / √2)] 1.5 sin(1.3 θ), in polar coordinates.
+    """Romero and Bankston's function 1, a rippled surface on the unit square.
 
+    In polar coordinates it is [0.8 r + 0.35 sin(2.4 π r / √2)] 1.5 sin(1.3 θ).
     x has shape (..., 2). At the origin, where there is no gradient, `grad` gives zero.
 
     Example:
@@ -23,8 +24,9 @@ def multimodal(x: ArrayLike) -> Array:
 
 
 def sphere_octant(x: ArrayLike) -> Array:
-    """Function 2: 1.5 - √(1.5² - r²), the underside of a sphere. It is NaN for r > 1.5.
+    """Romero and Bankston's function 2, the underside of a sphere over the unit square.
 
+    It is 1.5 - √(1.5² - r²), and NaN for r > 1.5.
     x has shape (..., 2).
 
     Example:

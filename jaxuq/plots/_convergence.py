@@ -81,10 +81,13 @@ def convergence(
     """The output against mesh size, down to h = 0, with its band if it has one.
 
     It takes a result of `extrapolate`, `gci` or `least_squares_gci`; a surrogate, shown
-    at the middle of its box; or an assessment, shown at its failure point. Each run of
-    those two is drawn at the surface's value there, plus its own residual. Of several
-    sizes it shows the one that `size` names or numbers, with the others at zero. For one
-    requirement of several, pass it from the assessment's `.requirements`.
+    at the middle of its inputs' range; or an assessment, shown at its failure point. The
+    runs of the last two are at other inputs, so each is drawn at the surface's value for
+    the point shown, plus the run's own residual.
+
+    With several sizes, `size` is the name or the index of the one to show, and the others
+    are at zero. For one requirement of several, pass it from the assessment's
+    `.requirements`.
     """
     if isinstance(result, Convergence):
         picture = _of_series(result)

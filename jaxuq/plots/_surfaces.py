@@ -20,7 +20,8 @@ def design(
 ) -> Axes:
     """The runs, seen along two inputs. A coarser mesh has a larger ring.
 
-    Of several sizes, the rings show the one that `size` names or numbers.
+    `columns` are the two inputs' indices. With several sizes, `size` is the name or the
+    index of the one that the rings show.
     """
     x, shown = np.asarray(result.x), one_size(result, size)
     names = input_names(result.names, x.shape[1])

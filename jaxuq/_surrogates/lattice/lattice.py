@@ -39,19 +39,21 @@ class Lattice(FitMethod):
     It passes through their values, and ignores their gradients.
 
     Prefer it to `Polynomial` for a few inputs and an output that no quadratic follows.
-    The box is the one that the runs span, and they may come in any order. Beyond the box
-    the nearest element continues, and samplers count such points in `outside_share`.
+    The runs may come in any order. Outside the range of inputs that they span, the nearest
+    element is extrapolated, and samplers count such points in `outside_share`.
 
     If the nodes were run on several meshes, each is extrapolated by its own series
     y = y0 + a1 h^q + a2 h^2q + ..., and the elements interpolate every coefficient.
 
     Args:
-        level: From 1 to 25. Runs on nodes of higher levels only test the surface.
+        level: From 1 to 25. Runs on nodes of higher levels are not fitted, but their
+            errors are in `diagnostics.residuals`.
         local: Use those finer nodes too, by halving the elements that they touch. The
             elements are then boxes at every level.
         order: The solver's order of convergence q.
         terms: The number of powers of h. By default it is one less than the number of
-            meshes, and at most three. Meshes to spare are fitted by least squares.
+            meshes, and at most three. With more meshes than that needs, the series is
+            fitted by least squares.
         step: As for `Richardson`.
 
     Example:

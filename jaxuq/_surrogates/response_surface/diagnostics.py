@@ -55,7 +55,8 @@ class SurfaceDiagnostics(eqx.Module):
     """How well a response surface fits. With m outputs, arrays end in an axis of length m.
 
     A solver has no random noise, so the t-tests compare each term with the lack of fit.
-    With k sizes, each is checked apart, so r1 to consistent_order start with an axis of k.
+    With k sizes, each is checked separately, so the fields from `r1` to `consistent_order`
+    start with an axis of length k.
 
     Attributes:
         terms: The name of each term.
@@ -65,7 +66,7 @@ class SurfaceDiagnostics(eqx.Module):
         loo_residuals: The same with each run, and its gradient, left out of the fit; to
             first order for a rational surface. It is NaN for a run that the fit cannot do without.
         loo_error: Their root mean square, an estimate of the error between runs.
-        r1: The later terms in h over the first, on the coarsest mesh (Kammer eq. 20).
+        r1: The later terms in h divided by the first, on the coarsest mesh (Kammer eq. 20).
         r2: (y1 - y2) / (y2 - y3) from the runs on the three finest meshes, coarsest
             first (eq. 25). It is NaN with fewer meshes, or if x or h is traced.
         r2_hat, r2_hat_first: The same from the surface, and from its first term in h.

@@ -19,11 +19,11 @@ class Rational(SurfaceMethod):
 
     The mesh error is taken as a share of y. So the zero of y must be meaningful (kelvin,
     not Celsius), and an output that changes sign is better served by `Richardson`.
-    So are runs with several sizes. If the runs have gradients it fits those too.
+    It takes only one size. If the runs have gradients it fits those too.
 
     Args:
         order: The solver's order of convergence q.
-        numerator, denominator: The number of powers of h above and below the line.
+        numerator, denominator: The number of powers of h in each.
         degree, coupling, step: As for `Richardson`.
         refine: False keeps the linearised fit, as the paper does.
         prune, significance: As for `Polynomial`. The tests use the linearised problem.

@@ -38,7 +38,7 @@ class Richardson(SurfaceMethod):
     often more accurate, unless the output passes through zero.
 
     With several sizes, such as mesh size and time step, each has a series of its own and
-    their errors add. What they do together is left in the residuals.
+    their errors add. Any interaction between them is not modelled.
 
     If the runs have gradients it fits those too. Their mesh error is the slope of the terms
     in h, so it takes a `coupling` of 1 or more to remove it.
@@ -49,8 +49,8 @@ class Richardson(SurfaceMethod):
         terms: The number of powers of h.
         degree: The degree of P, the continuum surface.
         coupling: The degree of P1, with the later terms constant; or one degree for each.
-        step: The rise from one power to the next. The default is `order`; use 1 for a
-            scheme whose error has odd powers too. Several sizes may have one each.
+        step: The difference between successive powers of h. The default is `order`; use
+            1 for a scheme whose error has odd powers too. Several sizes may have one each.
         prune, significance: As for `Polynomial`.
     """
 
