@@ -13,24 +13,26 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-# Numerator and denominator of z / (1 - 2p) in t = sqrt(16 - log(4p(1 - p))) - 4, fitted
-# for p >= 2^-66 by `examples/benchmarks/fit_quantile.py`. The relative error is 3e-14
-# in float64 and 2e-7 in float32. No coefficient is negative, so nothing cancels.
+# Numerator and denominator of z / (1 - 2p) in t = -log(4p(1 - p)), fitted for p >= 2^-66
+# by `examples/benchmarks/fit_quantile.py`. The relative error is 4e-15 in float64 and
+# 5e-8 in float32. No coefficient is negative, so nothing cancels.
 # fmt: off
 _QUANTILE_64 = (
-    (1.2533141373154637, 2.8342201403047365, 6.3262848982992335, 9.176007772601862,
-     11.080182124067353, 10.768500208043385, 8.742745425270515, 6.001937765572722,
-     3.5589751584086975, 1.8403834302770747, 0.6179985083674303, 0.3552044029311974,
-     0.041279230666124496),
-    (1.0, 0.16698538945177183, 3.6020619155852396, 0.7348090819410126,
-     4.629524841910477, 1.0158181476139059, 2.675987022436532, 0.6451615645152223,
-     0.8304074583672659, 0.15859631937019722, 0.1356037252144004, 0.029170604535120954),
+    (1.2533141373154977, 0.4755487485187501, 0.13136430923109815, 0.025827653219216224,
+     0.003891494692463897, 0.0004642217537810626, 4.407369348732838e-05,
+     3.3378472823526302e-06, 2.0341459917662402e-07, 1.004845728905386e-08,
+     3.544041260442926e-10, 1.015566921591631e-11, 6.640331484434512e-14,
+     4.1733402418975683e-17),
+    (1.0, 0.11763361655288816, 0.06098510843132593, 0.005743496082397288,
+     0.001260991502920718, 9.050793614273349e-05, 1.0515986138609583e-05,
+     5.497942580911975e-07, 3.7457832363663157e-08, 1.2965259187752866e-09,
+     4.948801595938312e-11, 7.276703813048345e-13, 1.7680471827011155e-15),
 )
 _QUANTILE_32 = (
-    (1.2533139086345177, 3.2964746590040916, 5.788984856775844, 7.189229411827374,
-     6.449691890989614, 4.699410261632535, 0.573631384057118),
-    (1.0, 0.5357713982833622, 2.402336226285481, 1.2408823429087734,
-     1.7161259446921997, 0.4058233412825857),
+    (1.2533140788554094, 0.46071062879553354, 0.09718435022047443, 0.013946467094552183,
+     0.0013520732232645738, 8.514828864080644e-05, 6.180761682605434e-07),
+    (1.0, 0.10579322238827318, 0.03681883078695499, 0.002735728061142537,
+     0.0003130508644631777, 6.985479994017991e-06, 1.1562799568302616e-08),
 )
 # fmt: on
 
@@ -86,11 +88,20 @@ def normal_score(tail: Array) -> Array:
     A value 2p in (0, 1] stands for the lower tail p, and -2q for the upper tail q, so
     both tails keep every digit. This is a probability read in two's complement.
     """
-    numerator, denominator = _QUANTILE_64 if tail.dtype == jnp.float64 else _QUANTILE_32
+    return score_at_depth(tail, tail_depth(tail))
+
+
+def tail_depth(tail: Array) -> Array:
+    """-log(4p(1 - p)): the first half of `normal_score`."""
     size = jnp.abs(tail)
-    t = jnp.sqrt(16 - _log_positive(size * (2 - size))) - 4
-    centred = jnp.where(tail < 0, 1 + tail, tail - 1)
-    return centred * _polynomial(numerator, t) / _polynomial(denominator, t)
+    return -_log_positive(size * (2 - size))
+
+
+def score_at_depth(tail: Array, depth: Array) -> Array:
+    """The second half of `normal_score`."""
+    numerator, denominator = _QUANTILE_64 if tail.dtype == jnp.float64 else _QUANTILE_32
+    centred = tail - jnp.where(tail < 0, -1.0, 1.0)
+    return centred * _polynomial(numerator, depth) / _polynomial(denominator, depth)
 
 
 def normal_tails(z: Array) -> tuple[Array, Array]:

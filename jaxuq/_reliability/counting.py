@@ -1,5 +1,6 @@
 """A failure probability as the share of samples that fail."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,16 +10,20 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, UInt32
 
+from .._numerics.eager import eagerly_if, library, to_device
 from .._sampling.binomial import proportion
 from .._sampling.devices import Job
+from .._sampling.lanes import in_lanes
 from .._sampling.loop import Chunk, Loop, Summary, counted
-from .._sampling.stages import tuned_jit
+from .._sampling.sampler import Sampler
 from .._sampling.tallies import Count
 from .estimate import Estimate
 from .outcome import EstimateStatus, flag
 
 # Above this many thresholds, a binary search beats comparing with each.
 _MOST_COMPARED = 64
+# NumPy finds the intervals of so many probabilities sooner than XLA compiles them.
+_MOST_EAGER = 256
 
 
 class Limits(NamedTuple):
@@ -29,17 +34,15 @@ class Limits(NamedTuple):
 
 
 def _count_together(*masks: Bool[Array, "... chunk"]) -> UInt32[Array, "masks ..."]:
-    """Count up to four masks along their last axis, in one pass.
+    """Count several masks along their last axis, in one pass.
 
-    XLA would evaluate the model again for each separate count. So each mask gets a byte
-    of one word, and the words are added in groups too small to overflow a byte.
+    XLA would evaluate the model again for each separate sum.
     """
-    shifts = 8 * np.arange(len(masks), dtype=np.uint32)
-    word = sum(m.astype(jnp.uint32) << s for m, s in zip(masks, shifts, strict=True))
-    size = jnp.shape(word)[-1]
-    groups = jnp.reshape(word, (*jnp.shape(word)[:-1], -1, min(size, 32)))
-    sums = groups.sum(-1, dtype=jnp.uint32)
-    return jnp.stack([(sums >> s & 255).sum(-1, dtype=jnp.uint32) for s in shifts])
+    ones = [mask.astype(jnp.uint32) for mask in jnp.broadcast_arrays(*masks)]
+    zeros, last = [np.uint32(0)] * len(ones), ones[0].ndim - 1
+    return jnp.stack(
+        lax.reduce(ones, zeros, lambda a, b: list(map(lax.add, a, b)), [last])
+    )
 
 
 def _count_sorted(
@@ -95,7 +98,6 @@ def event_shape(output: tuple[int, ...], *thresholds: Array | None) -> tuple[int
         ) from None
 
 
-@tuned_jit
 def count_failures(
     job: Job,
     below: Array | None,
@@ -103,6 +105,17 @@ def count_failures(
     confidence: float,
 ) -> Estimate:
     """The kernel of `failure_probability` for a `Sampler`. Differentiating it raises."""
+    counts = _counts(job, below, above)
+    small = math.prod(counts.low.shape[2:]) <= _MOST_EAGER
+    result = eagerly_if(small, _estimate)(
+        counts, below, above, job.method, hasattr(job.model, "outside"), confidence
+    )
+    return to_device(result, like=counts.low)
+
+
+@in_lanes
+def _counts(job: Job, below: Array | None, above: Array | None) -> Count:
+    """The four counts of `_count`, in the shape (replicates, 4, *events)."""
     loop = Loop(job)
     fixed = partial(counted, quantity="This failure probability")
     limits = fixed((below, above))
@@ -119,33 +132,41 @@ def count_failures(
         counts = _count(y, chunk.valid, outside, rows).reshape(4, *shape)
         return Summary(Count.of(counts), None)
 
-    counts = loop.run(summarise).by_replicate.value
-    hits, hits_outside, nans, outside = jnp.moveaxis(counts, 1, 0)
+    return loop.run(summarise).by_replicate
+
+
+def _estimate(
+    counts: Count,
+    below: Array | None,
+    above: Array | None,
+    method: Sampler,
+    has_region: bool,
+    confidence: float,
+) -> Estimate:
+    xp, n = library(), float(method.n)
+    hits, hits_outside, nans, outside = xp.moveaxis(counts.value, 1, 0)
     errors, (lower, upper) = proportion(
-        jnp.stack([hits, hits + nans], axis=1), loop.method.sizes, confidence
+        xp.stack([hits, hits + nans], axis=1), method.sizes, confidence
     )
-    n = float(loop.method.n)
     # A traced threshold could not be checked, and must not read as "never fails".
-    valid = jnp.array(True) if below is None or above is None else below <= above
-    for limit in jax.tree.leaves(limits):
-        valid &= ~jnp.isnan(limit)
-    invalid = lax.stop_gradient(jnp.where(valid, 0, jnp.nan))
+    valid = True if below is None or above is None else below <= above
+    for limit in jax.tree.leaves((below, above)):
+        valid = valid & ~xp.isnan(limit)
+    invalid = xp.where(valid, 0, np.nan)
     return Estimate(
         value=(hits + nans).sum(0) / n + invalid,
         std_error=errors[1] + invalid,
         interval=(lower[0] + invalid, upper[1] + invalid),
         nan_count=nans.sum(0),
-        outside_share=outside.sum(0).ravel()[0] / n if loop.has_region else None,
+        outside_share=outside.sum(0).ravel()[0] / n if has_region else None,
         outside_failure_share=(
-            hits_outside.sum(0) / jnp.maximum(hits.sum(0), 1)
-            if loop.has_region
-            else None
+            hits_outside.sum(0) / xp.maximum(hits.sum(0), 1) if has_region else None
         ),
         below=below,
         above=above,
         status=flag(nans.sum(0) > 0, EstimateStatus.NAN)
         | flag((hits + nans).sum(0) == 0, EstimateStatus.NO_FAILURES),
-        _fixed_calls=loop.method.n,
+        _fixed_calls=method.n,
         _searched_calls=None,
         confidence=confidence,
     )

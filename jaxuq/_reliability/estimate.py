@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int, Scalar
 
 from .._display import show_fields
 from .._errors import is_traced, known
+from .._numerics.eager import to_host
 from .._numerics.undifferentiable import undifferentiable
 from .outcome import REPLICATES, EstimateStatus
 
@@ -141,7 +142,8 @@ class Estimate(eqx.Module):
     def __str__(self) -> str:
         if is_traced(self):
             return repr(self)
-        rows = zip(*map(np.ravel, (self.value, *self.interval)), strict=True)
+        shown: Any = to_host(self)
+        rows = zip(*map(np.ravel, (shown.value, *shown.interval)), strict=True)
         lines = [
             f"{value:.4g}, {100 * self.confidence:g}% interval [{low:.4g}, {high:.4g}]"
             for value, low, high in rows
@@ -149,8 +151,8 @@ class Estimate(eqx.Module):
         notes = [f"{np.max(self.model_calls):,.0f} model calls"]
         if self.beta is not None and not self.beta.ndim:
             notes.insert(0, f"beta {self.beta:.4g}")
-        if np.any(self.nan_count):
-            notes.append(f"{np.max(self.nan_count):,.0f} gave NaN")
+        if np.any(shown.nan_count):
+            notes.append(f"{np.max(shown.nan_count):,.0f} gave NaN")
         if self.outside_share is not None:
-            notes.append(f"{np.max(self.outside_share):.1%} outside the fitted region")
+            notes.append(f"{np.max(shown.outside_share):.1%} outside the fitted region")
         return "\n".join(["\n".join(lines) + f" ({'; '.join(notes)})", *self.problems])

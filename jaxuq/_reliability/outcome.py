@@ -5,8 +5,11 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Scalar
+
+from .._numerics.arrays import namespace
 
 # The independent sets of points whose scatter gives an error.
 REPLICATES = 16
@@ -37,7 +40,7 @@ class EstimateStatus(enum.IntFlag):
 
 def flag(condition: Any, status: EstimateStatus) -> Array:
     """The status where the condition holds, and zero elsewhere."""
-    return jnp.where(condition, jnp.int32(status.value), jnp.int32(0))
+    return namespace(condition).where(condition, np.int32(status.value), np.int32(0))
 
 
 class Outcome(NamedTuple):

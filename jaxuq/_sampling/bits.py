@@ -1,5 +1,6 @@
 """Keyed hashes of 32-bit words, written as straight-line array arithmetic."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float, PRNGKeyArray, UInt32
+
+from .stages import stage
 
 u32 = np.uint32
 Seed = UInt32[Array, "2"]
@@ -60,6 +63,23 @@ def mix(x: UInt32[Array, "*s"]) -> UInt32[Array, "*s"]:
     """A bijection whose high bits depend on every bit of x (MurmurHash3's constants)."""
     x = (x ^ (x >> 16)) * u32(0x85EBCA6B)
     return (x ^ (x >> 13)) * u32(0xC2B2AE35)
+
+
+def staged_words(
+    words: Callable[[], tuple[Array, Array]], step: Array
+) -> tuple[UInt32[Array, "*s"], UInt32[Array, "*s"]]:
+    """Two arrays of hashes, from a `stage` of their own.
+
+    A loop that ends in float64 fills only half of each vector with 32-bit words. A stage
+    has one output, so they lie side by side in it.
+    """
+
+    def side_by_side() -> UInt32[Array, "*s 2"]:
+        a, b = words()
+        return jnp.where(lax.iota(jnp.int32, 2) == 0, a[..., None], b[..., None])
+
+    pairs = stage(side_by_side, step.astype(jnp.int32))
+    return pairs[..., 0], pairs[..., 1]
 
 
 def signed(word: UInt32[Array, "*s"], dtype: DTypeLike) -> Float[Array, "*s"]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
 from .._errors import outermost
 from .._inputs.transform import Transform
@@ -16,6 +16,14 @@ from .host import HostModel
 from .sampler import Sampler
 
 Result = TypeVar("Result")
+
+
+class Lane(NamedTuple):
+    """The chunks of one thread's turn: number `first`, and each `stride` after."""
+
+    first: Int[Any, ""]
+    stride: int
+    threads: int  # The lanes that run at once, and so share the memory.
 
 
 class Job(NamedTuple):
@@ -27,6 +35,7 @@ class Job(NamedTuple):
     key: PRNGKeyArray
     # The devices that share the chunks, or None to run wherever the arguments are.
     mesh: Mesh | AbstractMesh | None = None
+    lane: Lane | None = None
 
 
 def on_devices(kernel: Callable[..., Result], job: Job, *rest: Any) -> Result:

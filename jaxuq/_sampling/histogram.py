@@ -11,9 +11,12 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from .._numerics.arrays import constant
+from .._numerics.eager import library
 from .tallies import Change, Count, Peak
 
 
@@ -66,21 +69,23 @@ class Bins(eqx.Module):
 
         `span` is the whole sample's range, or 0 where that is not known.
         """
-        y = jnp.where(valid & jnp.isfinite(y), lax.stop_gradient(y), jnp.nan)
-        shares = jnp.array([0, 0.25, 0.5, 0.75, 1], y.dtype)
-        least, low, centre, high, most = jnp.nan_to_num(
-            jnp.nanquantile(y, shares, axis=-1, keepdims=True, method="lower")
-        )
+        xp = library()
+        good = valid & xp.isfinite(y)
+        y = xp.where(good, constant(y), np.nan)
+        # NaN sorts last.
+        ranks = xp.maximum(good.sum(-1, keepdims=True) - 1, 0) * np.arange(5) // 4
+        quartiles = xp.take_along_axis(xp.sort(y, axis=-1), ranks, -1)
+        least, low, centre, high, most = xp.nan_to_num(quartiles).T[..., None]
         # An output that is mostly one value has no interquartile range.
-        scale = jnp.where(centre == 0, 1, jnp.abs(centre) * 2.0**-10)
-        span = jnp.where(most > least, most - least, span.astype(y.dtype))
-        scale = jnp.where(span > 0, span / 8, scale)
-        repeats, atoms = jnp.sum(y[..., None] == y[:, None], axis=-1), []
+        scale = xp.where(centre == 0, 1, xp.abs(centre) * 2.0**-10)
+        span = xp.where(most > least, most - least, span.astype(y.dtype))
+        scale = xp.where(span > 0, span / 8, scale)
+        repeats, atoms = xp.sum(y[..., None] == y[:, None], axis=-1), []
         for _ in range(_ATOMS):
-            atoms.append(jnp.take_along_axis(y, repeats.argmax(-1, keepdims=True), -1))
-            repeats = jnp.where(y == atoms[-1], 0, repeats)
-        scale = jnp.where(high > low, (high - low) / 2, scale)
-        return cls(centre, scale, jnp.stack(atoms), span == 0)
+            atoms.append(xp.take_along_axis(y, repeats.argmax(-1, keepdims=True), -1))
+            repeats = xp.where(y == atoms[-1], 0, repeats)
+        scale = xp.where(high > low, (high - low) / 2, scale)
+        return cls(centre, scale, xp.stack(atoms), span == 0)
 
     def tally(
         self, y: Float[Array, "outputs k"], valid: Bool[Array, "outputs k"]
@@ -125,6 +130,8 @@ def extents(peaks: Float[Array, "outputs bins 2"]) -> Float[Array, "outputs 2*bi
 
     An empty bin takes the value before it.
     """
-    ends = jnp.where(jnp.isfinite(peaks), peaks * jnp.array([-1, 1]), -jnp.inf)
-    ends = lax.cummax(ends.reshape(len(ends), -1), axis=1)
-    return jnp.maximum(ends, -peaks[..., 0].max(axis=1, keepdims=True)).astype(float)
+    xp = library()
+    ends = xp.where(xp.isfinite(peaks), peaks * np.array([-1, 1]), -np.inf)
+    ends = ends.reshape(len(ends), -1)
+    ends = np.maximum.accumulate(ends, 1) if xp is np else lax.cummax(ends, 1)
+    return xp.maximum(ends, -peaks[..., 0].max(axis=1, keepdims=True)).astype(float)

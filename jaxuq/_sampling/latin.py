@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import UInt32
 
-from .bits import Seed, mix, signed_tail, subkeys
+from .bits import Seed, mix, signed_tail, staged_words, subkeys
 from .sampler import HashedSampler, Stream
 
 _ROUNDS = 2
@@ -35,13 +35,16 @@ class LatinHypercube(HashedSampler):
         all_sizes = jnp.asarray(sizes, jnp.uint32)
         all_keys = permutation_keys(seed, all_sizes, dimension)
 
-        def tails(replicate: Array, number: Array) -> Array:
+        def words(replicate: Array, number: Array) -> tuple[Array, Array]:
             keys, size = all_keys[replicate][:, :, None], all_sizes[replicate]
             index = number * chunk + lax.iota(jnp.uint32, chunk)
             stratum = permute(jnp.minimum(index, size - 1), size, keys)
             jitter = mix(mix(index) ^ keys[-1])
-            whole = jnp.where(2 * stratum + 1 > size, stratum - size, stratum)
-            scale = 2 / size.astype(self.precision)
+            return jnp.where(2 * stratum + 1 > size, stratum - size, stratum), jitter
+
+        def tails(replicate: Array, number: Array) -> Array:
+            whole, jitter = staged_words(lambda: words(replicate, number), number)
+            scale = 2 / all_sizes[replicate].astype(self.precision)
             tail = signed_tail(whole, jitter, scale, self.precision)
             # The middle one of an odd number of strata straddles the median.
             return jnp.where(tail > 1, tail - 2, tail)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
@@ -30,6 +31,8 @@ from .tallies import map_tallies, merge
 _PILOT = 256
 # A summary holds about four arrays of float64 as large as a chunk's outputs.
 _BYTES_PER_OUTPUT = 32
+# A lane's chunks are this many times smaller. Tuned on a core with 1 MB of cache.
+_LANE_SHRINKAGE = 4
 
 
 class Chunk(NamedTuple):
@@ -62,7 +65,7 @@ class Loop:
                 then run a cheap-looking model again in each, unless they are stored.
         """
         self._job, self._copies, self._reused = job, copies, reused
-        model, inputs, method, key, _ = job
+        model, inputs, method, key = job[:4]
         self.method = method
         self._transform = inputs.sampling_map(method.precision)
         self._model: Any = cast_floats(model, method.precision)
@@ -71,10 +74,13 @@ class Loop:
         x = jax.ShapeDtypeStruct((len(inputs),), method.precision)
         self.output: tuple[int, ...] = jax.eval_shape(self._point, x).shape
         self.largest = int(method.sizes[0])
-        self.chunk = method.chunk(self.sets * len(inputs), self.largest, copies)
+        self._threads = 1 if job.lane is None else job.lane.threads
+        # A lane's chunk has one core's cache to fit in.
+        crowding = copies if job.lane is None else copies * _LANE_SHRINKAGE
+        self.chunk = method.chunk(self.sets * len(inputs), self.largest, crowding)
         if not method.chunk_size:
             need = self.chunk * copies * math.prod(self.output) * _BYTES_PER_OUTPUT
-            self.chunk = max(points_at_once(need, self.chunk), 2)
+            self.chunk = max(points_at_once(need * self._threads, self.chunk), 2)
         self.chunks = -(-self.largest // self.chunk)
         require(
             self.chunks * method.replicates < 2**30,
@@ -103,7 +109,13 @@ class Loop:
     ) -> Float[Array, "*m k"]:
         if isinstance(self._model, HostModel):
             x = jnp.where(valid, x, jnp.nan)
-        return map_points(self._point, x, self.method.chunk_size, constant=constant)
+        return map_points(
+            self._point,
+            x,
+            self.method.chunk_size,
+            constant=constant,
+            copies=self._threads,
+        )
 
     def evaluate(self, replicate: Int[Array, ""], number: Int[Array, ""]) -> Chunk:
         """Run the model on one chunk of one replicate."""
@@ -132,6 +144,8 @@ class Loop:
 
     def run(self, summarise: Callable[[Chunk], Summary]) -> Summary:
         """Merge a summary over all the points, in memory that does not grow with n."""
+        if self._job.lane is not None:
+            return self._lane(summarise, *self._job.lane[:2])
         mesh = self._job.mesh
         if mesh is None or mesh.size == 1:
             return self._lane(summarise, jnp.int32(0), 1)
@@ -154,39 +168,46 @@ class Loop:
     def _lane(
         self, summarise: Callable[[Chunk], Summary], first: Int[Array, ""], stride: int
     ) -> Summary:
-        """The summary of one device's chunks: number `first`, and each `stride` after."""
+        """The summary of one lane's chunks: number `first`, and each `stride` after."""
         replicates = self.method.replicates
         work = replicates * self.chunks
 
+        def place(item: Int[Array, ""]) -> tuple[Array, Array]:
+            """The replicate and the chunk in it. Items past the end repeat the last."""
+            item, chunks = jnp.minimum(item, work - 1), np.int32(self.chunks)
+            if replicates == 1:
+                return jnp.int32(0), item
+            return lax.div(item, chunks), lax.rem(item, chunks)
+
+        @jax.jit
         def summary(item: Int[Array, ""]) -> Summary:
-            chunk = self.evaluate(*jnp.divmod(jnp.minimum(item, work - 1), self.chunks))
+            chunk = self.evaluate(*place(item))
             return summarise(chunk._replace(valid=chunk.valid & (item < work)))
 
-        shapes = jax.eval_shape(summary, jnp.int32(0))
+        shapes = jax.eval_shape(summary, first)
         apart, pooled = map_tallies(lambda tally: tally.empty(), shapes)
         apart = jax.tree.map(
             lambda x: jnp.broadcast_to(x, (replicates, *x.shape)), apart
         )
 
-        # Reverse mode draws each chunk again, instead of storing every point.
-        @jax.checkpoint
-        def step(
-            carry: tuple[Array, Summary], _: None
-        ) -> tuple[tuple[Array, Summary], None]:
+        def step(carry: tuple[Array, Summary]) -> tuple[Array, Summary]:
             item, (apart, pooled) = carry
             own, shared = summary(item)
-            row = jnp.minimum(item // self.chunks, replicates - 1)
+            row = place(item)[0]
             own = merge(jax.tree.map(lambda x: x[row], apart), own)
             apart = jax.tree.map(
                 lambda x, new: lax.dynamic_update_index_in_dim(x, new, row, 0),
                 apart,
                 own,
             )
-            return (item + stride, Summary(apart, merge(pooled, shared))), None
+            return item + stride, Summary(apart, merge(pooled, shared))
 
         start = (first, Summary(apart, pooled))
-        (_, total), _ = lax.scan(step, start, length=-(-work // stride))
-        return total
+        if self._job.lane is not None:
+            return lax.while_loop(lambda carry: carry[0] < work, step, start)[1]
+        # Reverse mode draws each chunk again, instead of storing every point.
+        again = jax.checkpoint(step)
+        return lax.fori_loop(0, -(-work // stride), lambda _, c: again(c), start)[1]
 
 
 def prepare(

@@ -73,6 +73,7 @@ def map_points(
     chunk_size: int | None = None,
     *,
     constant: bool = False,
+    copies: int = 1,
 ) -> Any:
     """`jax.vmap(function, 1, -1)(x)`, on `chunk_size` points at a time.
 
@@ -80,6 +81,7 @@ def map_points(
     A derivative needs more memory than a value, so it chooses a size of its own, and
     reverse mode runs each chunk again instead of storing them all. It works even if
     the function has only forward mode. With `constant`, no derivative is traced.
+    `copies` is the number of such calls that share the budget.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(x[:, 0])
     point: Callable[..., Any] = partial(jax.core.eval_jaxpr, traced.jaxpr)
@@ -88,7 +90,7 @@ def map_points(
     @eqx.filter_custom_jvp
     def run(constants: list[Any], x: Float[Array, "d k"]) -> list[Array]:
         size = chunk_size or points_at_once(
-            footprint(partial(_in_chunks, point, count), constants, x), count
+            copies * footprint(partial(_in_chunks, point, count), constants, x), count
         )
         return _in_chunks(point, size, constants, x)
 

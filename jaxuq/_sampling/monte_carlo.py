@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float, PRNGKeyArray
 
-from .bits import Seed, signed_tail, threefry
+from .bits import Seed, signed_tail, staged_words, threefry
 from .sampler import HashedSampler, Stream
 
 
@@ -47,12 +47,15 @@ class MonteCarlo(HashedSampler):
     ) -> Stream:
         shift = chunk.bit_length() - 1
 
-        def tails(replicate: Array, number: Array) -> Array:
+        def words(number: Array) -> tuple[Array, Array]:
             position = lax.iota(jnp.uint32, dimension * chunk)
             low = (number << shift) | (position & (chunk - 1))
             # The index's bits above 32 share the second word with the input's index.
             high = (number >> (32 - shift) << 16) | (position >> shift)
-            whole, fraction = threefry(seed, low, high)
+            return threefry(seed, low, high)
+
+        def tails(replicate: Array, number: Array) -> Array:
+            whole, fraction = staged_words(lambda: words(number), number)
             return signed_tail(whole, fraction, 2.0**-31, self.precision)
 
         return tails

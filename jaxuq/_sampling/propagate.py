@@ -1,6 +1,8 @@
 """The distribution of a model's output."""
 
-import jax
+import math
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -8,9 +10,11 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from .._errors import as_confidence, known, require, warn
 from .._inputs.inputs import Inputs
+from .._numerics.eager import eagerly_if, library, to_device
 from .binomial import scatter, student
 from .devices import Job
 from .histogram import Bins, extents
+from .lanes import in_lanes
 from .loop import Chunk, Loop, Summary, prepare, sample
 from .model import Model
 from .propagation import Propagation
@@ -18,11 +22,13 @@ from .readings import Histogram
 from .sampler import Sampler
 from .scheme import Scheme
 from .stages import tuned_jit
-from .tallies import Count, Sum
+from .tallies import Change, Count, Peak, Sum
 
 MOST_OUTPUTS = 5_000
 # A guessed scale may be off by this factor, whose fourth power float32 still holds.
 _MOST_MISJUDGED = 2.0**20
+# NumPy sums up so many outputs sooner than XLA compiles that work.
+_MOST_EAGER = 64
 
 
 def propagate(
@@ -68,20 +74,50 @@ def propagate(
     return result
 
 
-@tuned_jit
+class _Tallies(NamedTuple):
+    """The totals of the outputs, with powers in the units of the bins."""
+
+    sizes: Count  # These two have a leading axis of replicates.
+    sums: Sum
+    powers: list[Sum]
+    counts: Count
+    peaks: Peak
+    changes: Change
+    bad: Count
+    outside: Count | None
+
+
 def _propagate(
     job: Job, confidence: float, span: float | Float[np.ndarray, "*m"]
 ) -> tuple[Propagation, Bool[Array, " outputs"]]:
     """The result, and where the pilot missed all variation and guessed its size badly."""
-    loop = Loop(job, reused=True)
-    shape = loop.output
-    require(
-        np.prod(shape) <= MOST_OUTPUTS,
-        f"propagate takes at most {MOST_OUTPUTS:,} outputs, got {shape}.",
+    y, valid, _ = _pilot(job)
+    shape = y.shape[:-1]
+    small = math.prod(shape) <= _MOST_EAGER
+    bins = eagerly_if(small, _bins)(y, valid, span)
+    result = eagerly_if(small, _statistics)(
+        _tally(job, bins), bins, shape, job.method, confidence
     )
-    pilot = loop.pilot()
-    bins = Bins.around(jnp.atleast_2d(pilot.y), pilot.valid, jnp.reshape(span, (-1, 1)))
+    return to_device(result, like=y)
 
+
+@tuned_jit
+def _pilot(job: Job) -> Chunk:
+    loop = Loop(job)
+    require(
+        math.prod(loop.output) <= MOST_OUTPUTS,
+        f"propagate takes at most {MOST_OUTPUTS:,} outputs, got {loop.output}.",
+    )
+    return loop.pilot()
+
+
+def _bins(y: Float[Array, "*m k"], valid: Bool[Array, " k"], span: Any) -> Bins:
+    span = library().reshape(span, (-1, 1))
+    return Bins.around(y.reshape(-1, len(valid)), valid, span)
+
+
+@in_lanes
+def _tally(job: Job, bins: Bins) -> _Tallies:
     def summarise(chunk: Chunk) -> Summary:
         y = jnp.atleast_2d(chunk.y)
         good = chunk.valid & jnp.isfinite(y)
@@ -100,28 +136,40 @@ def _propagate(
             ),
         )
 
-    (sizes, sums), (powers, counts, peaks, changes, bad, outside) = loop.run(summarise)
+    by_replicate, pooled = Loop(job, reused=True).run(summarise)
+    return _Tallies(*by_replicate, *pooled)
+
+
+def _statistics(
+    tallies: _Tallies,
+    bins: Bins,
+    shape: tuple[int, ...],
+    method: Sampler,
+    confidence: float,
+) -> tuple[Propagation, Bool[Array, " outputs"]]:
+    xp = library()
+    sizes, sums, powers, counts, peaks, changes, bad, outside = tallies
     n = sizes.value.sum(0)
     m1 = sums.value.sum(0) / n
     m2, m3, m4 = (power.value / n for power in powers)
-    variance = jnp.maximum(m2 - m1**2, 0)
+    variance = xp.maximum(m2 - m1**2, 0)
     scale = bins.scale[:, 0]
     mean = bins.centre[:, 0] + scale * m1
     std = scale * _safe_sqrt(variance * n / (n - 1))
-    if loop.method.replicates > 1:
+    if method.replicates > 1:
         error = scale * _safe_sqrt(scatter(sums.value, sizes.value)) / n
-        half = student(loop.method.replicates, confidence) * error
+        half = student(method.replicates, confidence) * error
     else:
-        error = std / jnp.sqrt(n)
-        half = student(loop.method.n, confidence) * error
+        error = std / xp.sqrt(n)
+        half = student(method.n, confidence) * error
     histograms = Histogram(
         extents(peaks.value), counts.value, changes.value.astype(float)
     )
-    minimum, maximum = jax.vmap(_extremes, out_axes=1)(histograms)
+    minimum, maximum = _extremes(histograms)
     reach = (maximum - minimum) / scale
     misjudged = (reach > _MOST_MISJUDGED) | (reach > 0) & (reach < 1 / _MOST_MISJUDGED)
     # Under `jit` nothing is run again, and squares that underflowed must not read as 0.
-    std += jnp.where((reach > 0) & (variance == 0), jnp.nan, 0)
+    std += xp.where((reach > 0) & (variance == 0), np.nan, 0)
     third = m3 - 3 * m1 * m2 + 2 * m1**3
     fourth = m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
     result = Propagation(
@@ -134,20 +182,21 @@ def _propagate(
         minimum=minimum.reshape(shape),
         maximum=maximum.reshape(shape),
         nan_count=bad.value.reshape(shape),
-        outside_share=None if outside is None else outside.value / float(loop.method.n),
-        model_calls=loop.method.n,
+        outside_share=None if outside is None else outside.value / float(method.n),
+        model_calls=method.n,
         _histograms=histograms,
     )
     return result, misjudged & bins.guessed[:, 0]
 
 
-def _extremes(h: Histogram) -> Float[Array, " 2"]:
+def _extremes(h: Histogram) -> Float[Array, "2 outputs"]:
     """The least and greatest value, each of which moves with the samples of its bin."""
-    ends = h.edges[jnp.array([0, -1])]
-    holds = (h.counts > 0) & (ends[:, None] == h.edges.reshape(-1, 2).T)
-    return ends + jax.vmap(h.weighted_change)(holds)
+    ends = h.edges[:, np.array([0, -1])].T
+    sides = h.edges.reshape(*h.counts.shape, 2).transpose(2, 0, 1)
+    return ends + h.weighted_change((h.counts > 0) & (ends[..., None] == sides))
 
 
 def _safe_sqrt(x: Array) -> Array:
     """A square root whose gradient at zero does not turn the others into NaN."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+    xp = library()
+    return xp.where(x == 0, 0, xp.sqrt(xp.where(x == 0, 1, x)))

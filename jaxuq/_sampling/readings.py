@@ -44,9 +44,9 @@ class Histogram(NamedTuple):
         later = lax.cumsum(self.counts, reverse=True) - self.counts
         return jnp.clip(tail - later, 0, self.counts) / tail
 
-    def weighted_change(self, weights: Float[Array, " bins"]) -> Scalar:
+    def weighted_change(self, weights: Float[Array, "*batch bins"]) -> Array:
         """Zero, with the derivative of this weighted sum of the bins' means."""
-        return jnp.sum(weights / jnp.maximum(self.counts, 1) * self.changes)
+        return (weights / self.counts.clip(1) * self.changes).sum(-1)
 
 
 def _interpolate(at: Array, knots: Array, values: Array, side: str) -> Array:

@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, Int, Integer, PRNGKeyArray
 
 from .._errors import as_count, outermost, require, require_float64
-from .._inputs.special import normal_score
+from .._inputs.special import score_at_depth, tail_depth
 from .bits import Seed, require_key, seed_of
 from .memory import as_chunk_size
 from .stages import stage, tuned_jit
@@ -181,7 +181,9 @@ class Sampler(eqx.Module):
             flat = stage(
                 lambda: stream(replicate, number.astype(jnp.uint32)), number
             ).ravel()
-            return stage(lambda: normal_score(flat), number).reshape(dimension, chunk)
+            depth = stage(lambda: tail_depth(flat), number)
+            z = stage(lambda: score_at_depth(flat, depth), number)
+            return z.reshape(dimension, chunk)
 
         return scores
 

@@ -1,6 +1,7 @@
-"""Two hints to XLA that together make sampling three times faster on a CPU."""
+"""Hints to XLA that make sampling several times faster on a CPU, and quicker to compile."""
 
 import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -13,10 +14,32 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from .._errors import outermost
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_jit: Any = eqx.filter_jit
+
+
+def cores() -> int:
+    """The number of processor cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
 
 _WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 # JAX 0.12 takes the chunk loop for a small one, and would run it on one thread.
 _EVERY_CORE: dict[str, Any] = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+_ONE_CORE: dict[str, Any] = {
+    "xla_disable_hlo_passes": "small-while-loop-hoisting,cpu-parallel-task-assigner"
+}
+# XLA compiles each fused step apart, at a fixed cost that is most of a first call's wait.
+# Its older code generator, which JAX 0.10 still has, takes them in one batch for each core.
+_QUICK_COMPILATION: dict[str, Any] = (
+    {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": cores(),
+    }
+    if jax.__version_info__ < (0, 11)
+    else {}
+)
 
 
 def stage(function: Callable[[], Array], step: Array) -> Array:
@@ -26,12 +49,14 @@ def stage(function: Callable[[], Array], step: Array) -> Array:
     too long for the processor to overlap. It discards `optimization_barrier` before it
     fuses, but cannot see through a branch on `step`, which is never negative.
     """
+    traced_once = jax.jit(function)
 
     def apart() -> Array:
-        result = jax.eval_shape(function)
-        return lax.cond(step >= 0, function, lambda: jnp.zeros_like(result))
+        result = traced_once.eval_shape()
+        blank = functools.partial(jnp.zeros, result.shape, result.dtype)
+        return lax.cond(step >= 0, traced_once, blank)
 
-    return lax.platform_dependent(cpu=apart, default=function)
+    return lax.platform_dependent(cpu=apart, default=traced_once)
 
 
 def tuned_jit(function: Function) -> Function:
@@ -40,17 +65,9 @@ def tuned_jit(function: Function) -> Function:
     JAX takes compiler options at the outermost `jit` only, so a call from inside
     another compiles as usual.
     """
-    plain = eqx.filter_jit(function)
-
-    def unless_miscompiled(*args: Any) -> Any:
-        traced = eqx.filter_make_jaxpr(plain)(*args)[0]
-        return (
-            None if any(map(_takes_an_angle, equations(traced.jaxpr))) else plain(*args)
-        )
-
-    jit: Any = eqx.filter_jit
-    wide = jit(unless_miscompiled, compiler_options=_EVERY_CORE | _WIDE_VECTORS)
-    narrow = jit(function, compiler_options=_EVERY_CORE)
+    plain: Any = eqx.filter_jit(function)
+    wide = _wide_jit(plain, _EVERY_CORE, lambda _: True)
+    narrow = _jit(function, compiler_options=_EVERY_CORE | _QUICK_COMPILATION)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
@@ -60,6 +77,25 @@ def tuned_jit(function: Function) -> Function:
         return narrow(*args) if result is None else result
 
     return call  # type: ignore[return-value]
+
+
+def one_core_jit(
+    function: Callable[..., Any], allows: Callable[[Jaxpr], bool]
+) -> Callable[..., Any]:
+    """`tuned_jit` for one core of a CPU. A call gives None unless it `allows` the trace."""
+    return _wide_jit(eqx.filter_jit(function), _ONE_CORE, allows)
+
+
+def _wide_jit(
+    plain: Any, options: dict[str, Any], allows: Callable[[Jaxpr], bool]
+) -> Any:
+    def checked(*args: Any) -> Any:
+        traced = eqx.filter_make_jaxpr(plain)(*args)[0].jaxpr
+        sound = allows(traced) and not any(map(_takes_an_angle, equations(traced)))
+        return plain(*args) if sound else None
+
+    checked.__name__ = checked.__qualname__ = plain.__name__  # For JAX's logs.
+    return _jit(checked, compiler_options=options | _QUICK_COMPILATION | _WIDE_VECTORS)
 
 
 def _takes_an_angle(equation: JaxprEqn) -> bool:

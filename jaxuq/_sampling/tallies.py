@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, UInt32
 
+from .._numerics.arrays import constant, namespace
+
 
 class Tally(eqx.Module):
     """An array of totals. A pytree of tallies summarises any set of points."""
@@ -70,7 +72,7 @@ class Sum(Tally):
         total = self.total + addend
         taken = total - self.total
         error = (self.total - (total - taken)) + (addend - taken)
-        return type(self)(total, lax.stop_gradient(error))
+        return type(self)(total, constant(error))
 
     @property
     def value(self) -> Float[Array, "*shape"]:
@@ -92,7 +94,7 @@ class Peak(Tally):
     value: Float[Array, "*shape"]
 
     def merge(self, other: Self) -> Self:
-        return type(self)(jnp.maximum(self.value, other.value))
+        return type(self)(namespace(self, other).maximum(self.value, other.value))
 
     def empty(self) -> Self:
         return type(self)(jnp.full(self.value.shape, -jnp.inf, self.value.dtype))

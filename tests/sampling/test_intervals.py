@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxuq as uq
+from jaxuq._numerics.eager import eagerly_if
 from jaxuq._sampling.binomial import clopper_pearson
 from jaxuq._sampling.tallies import Count, Sum
 
@@ -13,7 +14,8 @@ INPUTS = uq.Inputs({name: uq.Normal(0, 1) for name in "abc"})
 
 
 @pytest.mark.parametrize("confidence", [0.5, 0.95, 0.9999])
-def test_binomial_interval_matches_scipy(confidence):
+@pytest.mark.parametrize("traced", [False, True])
+def test_binomial_interval_matches_scipy(confidence, traced):
     counts = [0, 1, 2, 7, 127, 128, 129, 1e3, 1e6, 1e12]
     hits, misses = np.array([(a, b) for a in counts for b in counts if a + b]).T
     tail = (1 - confidence) / 2
@@ -24,7 +26,7 @@ def test_binomial_interval_matches_scipy(confidence):
     # SciPy's lower quantile fails past 1e9 misses, where the Poisson limit is exact.
     poisson = (misses > 1e9) & (hits > 0) & (hits < 1e4)
     lower[poisson] = stats.gamma.ppf(tail, hits[poisson]) / misses[poisson]
-    found = jax.jit(clopper_pearson, static_argnums=2)(hits, misses, confidence)
+    found = eagerly_if(not traced, clopper_pearson)(hits, misses, confidence)
     assert_allclose(found, [lower, upper], rtol=5e-4)
     few = np.minimum(hits, misses) < 128
     assert_allclose(np.array(found)[:, few], [lower[few], upper[few]], rtol=1e-6)
