@@ -82,7 +82,7 @@ def mesh_bias() -> Image.Image:
 def growing() -> Image.Image:
     """The loop of `assess` and `suggest`, on a margin that hides its likelier way to fail."""
     inputs = uq.Inputs({"a": uq.Normal(0, 1), "b": uq.Normal(0, 1)})
-    question = {"below": 0.0, "order": 2, "key": KEY}
+    question = {"below": 0.0, "order": 2, "key": jax.random.key(1)}
     exact = 1 - ndtr(3.2) * ndtr(2.8)
 
     def solver(x, h=0.0):
@@ -94,6 +94,10 @@ def growing() -> Image.Image:
     while not answers[-1].trusted and len(runs) < MOST_RUNS:
         runs = runs.join(uq.evaluate(solver, uq.suggest(runs, inputs, n=3, **question)))
         answers.append(uq.assess(runs, inputs, **question))
+
+    lower, upper = answers[-1].interval
+    if not (answers[-1].trusted and lower <= exact <= upper):
+        sys.exit(f"This study does not end as mesh-error.md says:\n{answers[-1]}")
 
     figure, (left, right) = panels(2, 8.6, 3.6)
     plane = uq.Inputs({name: uq.Uniform(-5.5, 5.5) for name in inputs.names})
