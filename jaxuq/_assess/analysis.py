@@ -31,9 +31,7 @@ from .union import any_failing
 NEGLIGIBLE = 0.02
 # Beyond a kink, an untested upper end was this many times too low on the development systems.
 _ROUGH_TAIL = 10.0
-_MARKERS_FAIL = (
-    "The value counts those as failures, and the interval spans both readings."
-)
+_MARKERS_FAIL = "The value counts those as failures, and the interval holds whether they fail or not."
 
 
 # The rivals of each output that is used, and the outputs that stand for a failed solve.
@@ -44,7 +42,6 @@ class Finding(NamedTuple):
     """One requirement's answer, and the doubts about it.
 
     Attributes:
-        columns: The outputs that it uses.
         faults: What is wrong with the rows, which further runs do not mend.
         untested: What further runs should test.
         most_seen: The most that it could be, but for the modes that no run has met.
@@ -52,12 +49,15 @@ class Finding(NamedTuple):
     """
 
     requirement: Requirement
-    columns: list[int]
     band: Band
     faults: list[Doubt]
     untested: list[Doubt]
     most_seen: float
     gaps: list[Doubt]
+
+    def negligible(self, beside: float) -> bool:
+        """Whether it is too unlikely to matter beside that probability."""
+        return self.most_seen < NEGLIGIBLE * beside
 
 
 class Analysis(NamedTuple):
@@ -90,9 +90,7 @@ class Analysis(NamedTuple):
 
     def negligible(self, finding: Finding) -> bool:
         """Whether a requirement is too unlikely to matter to the whole."""
-        return finding.most_seen < NEGLIGIBLE * min(
-            self.band.value, 1 - self.band.value
-        )
+        return finding.negligible(min(self.band.value, 1 - self.band.value))
 
 
 def analyse(question: Question, runs: Runs, fitted: Fitted | None = None) -> Analysis:
@@ -150,10 +148,8 @@ def examine(
     gaps = between_levels(
         question.space, np.asarray(band.best.event.surface.runs.x), rng
     )
-    requirement, columns, *_ = bound
     return Finding(
-        requirement,
-        columns,
+        bound.requirement,
         band,
         undefined(band),
         far + gaps + doubts,

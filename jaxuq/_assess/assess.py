@@ -28,7 +28,7 @@ def assess(
 ) -> Assessment:
     """The failure probability of the continuum, with an interval that includes the mesh.
 
-    It fits rival Gaussian processes, on several scales of the inputs and the output, and
+    It fits several Gaussian processes, on different scales of the inputs and the output, and
     computes the probability on a thousand surfaces drawn from each at h = 0. The answer is
     provisional until runs have tested the surface; `suggest` gives those runs, and
     `run_study` makes them. Print the result, and read its verdict.

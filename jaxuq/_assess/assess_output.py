@@ -66,9 +66,9 @@ class OutputAssessment(eqx.Module):
     Attributes:
         mean, std: Each with its `.value`, `.interval` and `.budget`.
         input_uncertainty: The scatter that the inputs cause, which is `std.value`.
-        numerical_uncertainty: The doubt in the mean from going to h = 0. It is NaN if no
+        numerical_uncertainty: The uncertainty in the mean from going to h = 0. It is NaN if no
             mesh size is refined.
-        surrogate_uncertainty: The rest of that doubt, from having few runs and samples.
+        surrogate_uncertainty: The rest of that, from having few runs and samples.
         mesh_bias: The mean on the finest mesh less that of the continuum, or NaN.
         verdict: Whether to trust the intervals, and what to run next.
         trusted: Whether they are `confirmed`, and cover every mesh size.
@@ -281,7 +281,8 @@ def _judge(
     if (error := np.sqrt(np.mean(best.output.errors**2))) > _PREDICTED:
         doubts.append(
             Doubt(
-                f"the surface misses runs that are left out by {error:.0%} of their spread",
+                f"predicting each run from the others gives errors of {error:.0%} of "
+                f"the outputs' standard deviation",
                 "Add runs across the inputs' range, and check for failed solves.",
             )
         )

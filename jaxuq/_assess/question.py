@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -21,6 +20,7 @@ from .._inputs.inputs import Inputs, require_inputs, require_order
 from .._runs.meshes import size_count
 from .._runs.runs import Runs, require_usable
 from .._sampling.bits import require_key
+from .._sampling.generator import generator
 from .._surrogates.process.gaussian_process import MOST_INPUTS
 from .draws import DRAWS
 from .limit_function import count_entries
@@ -183,9 +183,7 @@ class Question(NamedTuple):
 
     def generator(self, *purpose: int) -> np.random.Generator:
         """Random numbers on the host, which depend only on the key and the purpose."""
-        return np.random.default_rng(
-            [*np.asarray(jax.random.key_data(self.key)), *purpose]
-        )
+        return generator(self.key, *purpose)
 
 
 def _require_concrete(name: str, *values: Any) -> None:

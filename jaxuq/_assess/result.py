@@ -38,11 +38,12 @@ class Assessment(eqx.Module):
     With several requirements it is the probability that any fails.
 
     Attributes:
-        value: The probability on the central surface, or the median of rival surfaces'.
+        value: The failure probability: a weighted mean over the surfaces that fit the runs.
         interval: (lower, upper).
         budget: The share of each source of error.
         verdict: Whether to trust the answer, and what to run next.
         trusted: Whether the answer is `confirmed`, and its interval covers the mesh.
+            `run_study` with no `mesh_sizes` takes the solver to be exact, and sets it too.
         confirmed: Whether the interval spans a factor of 2 or less, and the runs have
             tested the surface wherever it matters.
         surrogate: The most probable of the fitted `GaussianProcess` surfaces. With several

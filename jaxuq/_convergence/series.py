@@ -21,6 +21,7 @@ from .._errors import (
     require,
     require_float64,
 )
+from .._numerics.arrays import finite_rows
 from .._numerics.roots import bisect
 from .._runs.meshes import SAME_MESH
 
@@ -119,7 +120,7 @@ def checked_series(
         f"h must be positive mesh sizes, with no NaN; got {known(sizes)}.",
     )
     if (seen := known(values)) is not None and not np.isfinite(seen).all():
-        rows = np.flatnonzero(~np.isfinite(seen).reshape(len(seen), -1).all(axis=1))
+        rows = np.flatnonzero(~finite_rows(seen))
         raise ValueError(
             f"y is NaN or infinite on mesh {listing(rows)} (counting from 0). Run that "
             "mesh again, or leave it out."

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
@@ -28,6 +27,8 @@ def marquardt(
     Returns:
         The parameters, and whether they are a stationary point.
     """
+    import optimistix as optx  # Slow to import.
+
     solver: Any = optx.LevenbergMarquardt(rtol=1e-13, atol=1e-14)
     solution: Any = optx.least_squares(
         residual, solver, lax.stop_gradient(start), data, max_steps=500, throw=False

@@ -40,7 +40,9 @@ class Stop(enum.Enum):
         "Stopped adding runs, since one failed and would be suggested again. If its mesh "
         "was too fine to run, leave that out of extra_sizes."
     )
-    FAULTY_ROWS = "Stopped adding runs, since more would not mend those that there are."
+    FAULTY_ROWS = (
+        "Stopped adding runs, since some look faulty, and more would not correct that."
+    )
     COARSE_MESHES = (
         "Stopped adding runs, since the answer needs a finer mesh than any on offer."
     )

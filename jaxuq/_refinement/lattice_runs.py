@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from .._errors import is_traced, listing, require, require_float64
 from .._inputs.inputs import Inputs
+from .._numerics.arrays import finite_rows
 from .._runs.evaluate import Solver, evaluate
 from .._runs.meshes import PRINTED_MESH
 from .._runs.runs import Runs
@@ -136,7 +137,7 @@ class LatticeRuns:
         if not isinstance(runs, Runs):
             return
         require(not is_traced(runs), NOT_TRACED)
-        finite = np.isfinite(runs.y).reshape(len(runs), -1).all(axis=1)
+        finite = finite_rows(runs.y)
         if not finite.any():
             return
         parts = [part for part in (self.runs, runs.select(finite)) if part is not None]

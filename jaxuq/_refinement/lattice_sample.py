@@ -172,8 +172,9 @@ class SampledLattice:
         rarer = self.failed ^ (self.value > 0.5)
         if (outside @ rarer > _WORRYING_OUTSIDE * (self.weights @ rarer)).any():
             warn(
-                "Over a quarter of the rarer outcome lies beyond the box, where the "
-                "surface is extrapolated and more nodes do not correct it. Raise spread."
+                "Over a quarter of the failures (or of the survivals, if those are rarer) lie "
+                "beyond the box of inputs that the lattice spans, where more nodes do not "
+                "correct the surface. Raise spread."
             )
         share = outside @ self.failed / np.where(self.value > 0, self.value, 1)
         assert self.node_runs.runs is not None

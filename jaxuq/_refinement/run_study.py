@@ -76,7 +76,7 @@ def run_study(
         mesh_sizes: Usually three. With none, the solver is taken to be exact. For several
             sizes, a mapping such as {"dx": (...), "dt": (...)}; the solver then gets h as
             an array in that order.
-        target: The most that upper / lower may be. Trust itself takes 2 or less.
+        target: The most that upper / lower may be. A trusted answer is always within 2.
         max_runs: The most runs in all, those of `runs` included; at most 2000. The default
             is three times the first design, or 60 if that is more.
         cost: The cost of a run, as a function of h, as for `suggest`.
@@ -87,7 +87,8 @@ def run_study(
         gradient: As for `evaluate`. The first design is then far smaller, and max_runs is at
             most 3000 / (inputs + 1).
         limit_inputs: The names of inputs that only `limit_state` uses. The solver's x
-            leaves them out, and they cost no runs. With `runs`, its names tell.
+            leaves them out, and they cost no runs. If `runs` is given, they are inferred
+            from `runs.names`.
         extra_sizes: Further meshes that added runs may use, by name if the sizes are named.
             The default is one twice as fine as the finest, and `()` allows none.
         batch_size: The fewest runs to add at once. Set it to the executor's workers.

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._assess.fits import marked_runs
 from .._assess.question import Question
+from .._numerics.arrays import finite_rows
 from .._progress import Advance
 from .._runs.evaluate import design_points, solve_design
 from .._runs.fingerprint import digest
@@ -22,7 +23,7 @@ _DIGITS, _SCORES = 6, (-2.0, 0.0, 2.0)
 
 def failed_rows(runs: Runs) -> np.ndarray:
     """Which runs lack some output."""
-    return np.asarray(~np.isfinite(runs.y).reshape(len(runs), -1).all(axis=1))
+    return ~finite_rows(runs.y)
 
 
 @dataclasses.dataclass

@@ -168,7 +168,7 @@ def _queue(
         _narrowing(analysis, finding, offer),
     )
     reach = _BEYOND - ndtri(max(NEGLIGIBLE * matters, LEAST_EXPLORED))
-    negligible = finding.most_seen < NEGLIGIBLE * matters
+    negligible = finding.negligible(matters)
     # Only its own tests can settle a rough surface, however far out they lie.
     far = band.value < (ndtr(-reach) if band.standing.smooth else LEAST_EXPLORED)
     if negligible or (far and band.value < NEGLIGIBLE * matters):

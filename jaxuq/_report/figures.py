@@ -13,7 +13,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._assess.result import Assessment, Curve
-from .._sampling.propagate import Propagation
 from ..plots._axes import plain
 
 # A fixed salt makes the same figure the same text.
@@ -71,14 +70,16 @@ def against_limit(curve: Curve, label: str, allowed: float | None) -> str:
 
 
 def distribution(
-    spread: Propagation, label: str, limits: Sequence[Float[np.ndarray, "*samples"]]
+    values: Float[np.ndarray, " k"],
+    label: str,
+    limits: Sequence[Float[np.ndarray, "*samples"]],
 ) -> str:
     """An output's histogram, with a line for each fixed limit and an outline for a random one."""
 
     def draw(ax: Axes) -> None:
-        counts, edges = map(np.asarray, spread.histogram(_BINS))
-        if (widths := np.diff(edges)).all():
-            ax.stairs(counts / counts.sum() / widths, edges, fill=True, alpha=0.6)
+        edges = np.linspace(values.min(), values.max(), _BINS + 1)
+        if np.diff(edges).all():
+            ax.stairs(*np.histogram(values, edges, density=True), fill=True, alpha=0.6)
         else:  # The output is constant.
             ax.axvline(edges[0])
         for limit in limits:

@@ -11,21 +11,17 @@ from .. import plots
 from .._assess.result import Assessment
 from .._inputs.inputs import Inputs
 from .._runs.ladders import Meshes
-from .._sampling.propagate import Propagation, propagate
-from .._sampling.sobol import Sobol
+from .._sampling.generator import generator
 from .._sensitivity.local import LocalSensitivity, local_sensitivity
-from .._sensitivity.sobol import SobolIndices, sobol_indices
+from .._sensitivity.sobol import SobolIndices
 from .._study.evidence import Evidence
 from .._study.limits import Limits
-from .._study.question import LimitMargin
 from .._surrogates.process.surface import ProcessDiagnostics, ProcessSurface
 from ..plots._axes import plain
 from .figures import distribution, figure
+from .sampled import sample, variance_shares
 
 QUANTILES = (0.001, 0.01, 0.05, 0.5, 0.95, 0.99, 0.999)
-# Chosen: 65 samples lie beyond the outermost quantiles shown.
-_SAMPLES = 2**16
-_SOBOL_SAMPLES = _LIMIT_SAMPLES = 2**13
 
 Sensitivity = SobolIndices | LocalSensitivity | None
 
@@ -44,7 +40,8 @@ class OutputPart(NamedTuple):
 
     label: str
     convergence: list[Convergence]
-    spread: Propagation
+    mean: float
+    std: float
     quantiles: Float[np.ndarray, " levels"]
     distribution: str
     fit: ProcessDiagnostics
@@ -58,7 +55,7 @@ def output_part(
     """Its convergence is shown `at` a failure point, or else in the middle of the runs."""
     study, fit = evidence.study, surface.diagnostics
     label, inputs = study.label(name), study.inputs(evidence.names)
-    spread = propagate(surface, inputs, method=Sobol(_SAMPLES), key=study.key)
+    y = np.asarray(surface(sample(inputs, generator(study.key))))
     convergence = []
     for j in Meshes.of(surface.runs).refined:
         size = evidence.run_table.sizes[j]
@@ -73,15 +70,16 @@ def output_part(
     own = [each for each in study.requirements if each.output == name]
     values = {}
     if any(each.inputs for each in own):
-        x = study.inputs().sample(Sobol(_LIMIT_SAMPLES), key=study.key)
-        values = dict(zip(study.names, np.asarray(x).T, strict=True))
+        x = sample(study.inputs(), generator(study.key))
+        values = dict(zip(study.names, x.T, strict=True))
     limits = [limit(values) for each in own for limit in each.sides.values()]
     return OutputPart(
         label,
         convergence,
-        spread,
-        np.asarray(spread.quantile(np.array(QUANTILES))),
-        distribution(spread, label, limits),
+        y.mean(),
+        y.std(),
+        np.quantile(y, QUANTILES),
+        distribution(y, label, limits),
         fit,
         float(np.std(np.asarray(surface.runs.y))),
         figure(lambda ax: plots.residuals(surface, ax=ax).set_xlabel(plain(label))),
@@ -92,11 +90,13 @@ class _Margin(eqx.Module):
     """A requirement's margin on the fitted surface, as a model of all the inputs."""
 
     surface: ProcessSurface
-    margin: LimitMargin = eqx.field(static=True)
+    limits: Limits = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
     seen: tuple[int, ...] = eqx.field(static=True)
 
-    def __call__(self, x: Float[Array, " d"]) -> Float[Array, ""]:
-        return self.margin(x, self.surface(x[np.array(self.seen)]))
+    def __call__(self, x: Float[Any, "*k d"]) -> Float[Array, "*k"]:
+        y = self.surface(x[..., np.array(self.seen)])
+        return self.limits.least_margin(dict(zip(self.names, x.T, strict=True)), y)
 
 
 def sensitivity(
@@ -107,17 +107,17 @@ def sensitivity(
     if limits is None:
         return _sensitivity(surface, study.inputs(evidence.names), study.key)
     seen = tuple(map(study.names.index, evidence.names))
-    model = _Margin(surface, LimitMargin(limits, tuple(study.names), 0), seen)
+    model = _Margin(surface, limits, tuple(study.names), seen)
     return _sensitivity(model, study.inputs(), study.key)
 
 
 def _sensitivity(model: Any, inputs: Inputs, key: Array) -> Sensitivity:
     """Sobol indices; or for correlated inputs, which have none, the slopes at the mean."""
+    if inputs.correlation is None:
+        return variance_shares(model, inputs, generator(key))
     try:
-        if inputs.correlation is not None:
-            return local_sensitivity(model, inputs)
-        return sobol_indices(model, inputs, method=Sobol(_SOBOL_SAMPLES), key=key)
-    except ValueError:  # The output is constant, or an input has no slope.
+        return local_sensitivity(model, inputs)
+    except ValueError:  # An input has no slope.
         return None
 
 

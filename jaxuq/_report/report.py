@@ -3,7 +3,6 @@
 import datetime
 import os
 import platform
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from typing import Any
@@ -37,12 +36,8 @@ def report(answer: Answer | Statistics) -> str:
         if each.limits.inputs
     }
     likeliest = {e.limits.output: e.result for e in sorted(outcomes, key=_probability)}
-    # Compiling and running release the interpreter's lock, so these overlap.
-    with (
-        warnings.catch_warnings(),
-        ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool,
-    ):
-        warnings.filterwarnings("ignore", "The Sobol indices")  # The page says it.
+    # NumPy releases the interpreter's lock on large arrays, so these overlap.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
         curves = [pool.submit(nearby_limits, each.result) for each in fixed]
         found = {k: pool.submit(sensitivity, evidence, *v) for k, v in subjects.items()}
         outputs = [
@@ -98,7 +93,7 @@ def _probability(outcome: Outcome) -> float:
 
 def _failure_points(names: list[str], outcomes: list[Outcome]) -> list[Any]:
     columns = {
-        f"{i}. {each.limits.name}": [
+        f"{i}. " * (len(outcomes) > 1) + each.limits.name: [
             number(value, 5) for value in np.asarray(each.result.failure_point)
         ]
         for i, each in enumerate(outcomes, 1)

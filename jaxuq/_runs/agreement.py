@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._errors import known, listing
+from .._numerics.arrays import finite_rows
 from .meshes import meshes
 from .runs import Runs
 
@@ -64,7 +65,7 @@ def gradient_problems(runs: Runs) -> tuple[str, ...]:
     """What is missing from the runs' gradients, and what is wrong with them, in words."""
     if runs.gradient is None or (gradient := known(runs.gradient)) is None:
         return ()
-    rows = np.flatnonzero(~np.isfinite(gradient).reshape(len(runs), -1).all(axis=1))
+    rows = np.flatnonzero(~finite_rows(gradient))
     missing = (
         f"The gradient holds NaN or infinity in {len(rows)} of {len(runs)} runs: "
         f"{listing(rows)} (counting from 0). Those entries are left out of the fit."

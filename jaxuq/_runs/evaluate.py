@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import as_real, is_traced, known, listing, require, warn
+from .._numerics.arrays import finite_rows
 from ..designs import Design
 from .executors import Solver as Solver
 from .gradients import GradientSource, WithGradient, checked_gradient
@@ -103,7 +104,7 @@ def _not_finite(table: Any) -> list[int]:
     """The rows that are known to hold NaN or infinity."""
     if (values := known(table)) is None:
         return []
-    return np.flatnonzero(~np.isfinite(values).reshape(len(values), -1).all(1)).tolist()
+    return np.flatnonzero(~finite_rows(values)).tolist()
 
 
 def solve_design(

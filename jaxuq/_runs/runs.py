@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from .._display import show_fields
 from .._errors import Numbers, as_real, require
-from .._numerics.arrays import namespace
+from .._numerics.arrays import finite_rows, namespace
 from ..designs._design import checked_points, checked_size_names, refuse_rows
 
 # The attributes that have a row for each run.
@@ -137,7 +137,7 @@ class Runs(eqx.Module):
 
     def finite(self) -> "Runs":
         """The runs whose outputs are all finite, whatever their gradients."""
-        return self.select(np.isfinite(self.y).reshape(len(self), -1).all(axis=1))
+        return self.select(finite_rows(self.y))
 
 
 def _as_gradient(gradient: Numbers, shape: tuple[int, ...]) -> Any:

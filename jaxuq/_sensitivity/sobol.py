@@ -1,5 +1,7 @@
 """Variance-based sensitivity indices, streamed through the sampling loop."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,7 @@ from .._errors import (
     warn,
 )
 from .._inputs.inputs import Inputs
+from .._numerics.arrays import namespace
 from .._sampling.binomial import scatter, student
 from .._sampling.devices import Job
 from .._sampling.loop import Chunk, Loop, Summary, prepare, sample
@@ -28,7 +31,7 @@ from .._sampling.tallies import Count, Peak, Sum
 
 MOST_INPUTS = 1000
 # An output is constant if it varies by fewer rounding errors than this. Chosen by judgement.
-_ROUNDING_ERRORS = 8
+ROUNDING_ERRORS = 8
 
 
 class SobolIndices(eqx.Module):
@@ -92,6 +95,17 @@ class _PickFreeze(Loop):
         points = jnp.where(from_b[..., None], x[d:, None], x[:d, None])
         y = self._run(points.reshape(d, -1), jnp.tile(valid, d + 2))
         return y.reshape(-1, d + 2, k).swapaxes(0, 1)
+
+
+def variance_parts(
+    y: Float[Any, "... k"],
+) -> tuple[Float[Any, "2 ... k"], Float[Any, "... k"]]:
+    """Each point's term of the first-order and total variances, and of the whole.
+
+    The outputs are centred, and in the order of `_PickFreeze`.
+    """
+    a, b, change = y[0], y[1], y[2:] - y[0]
+    return namespace(y).stack([b * change, change**2 / 2]), (a * a + b * b) / 2
 
 
 def sobol_indices(
@@ -197,9 +211,8 @@ def _indices(
         y = chunk.y
         good = chunk.valid & jnp.isfinite(y).all(axis=0)
         y = (jnp.where(good, y, centre) - centre) / scale
-        a, b, change = y[0], y[1], y[2:] - y[0]
-        parts, whole = jnp.stack([b * change, change**2 / 2]), (a * a + b * b) / 2
-        sums = [parts, whole, (a + b) / 2]
+        parts, whole = variance_parts(y)
+        sums = [parts, whole, (y[0] + y[1]) / 2]
         if method.replicates == 1:
             sums += [parts**2, parts * whole, whole**2]
         return Summary(
@@ -212,7 +225,7 @@ def _indices(
     n = sizes.sum(0)
     variance = whole.sum(0) / n - (mean.sum(0) / n) ** 2
     # Differences at the level of rounding are not variance.
-    rounding = _ROUNDING_ERRORS * jnp.finfo(seen.dtype).eps * (centre / scale)[:, 0]
+    rounding = ROUNDING_ERRORS * jnp.finfo(seen.dtype).eps * (centre / scale)[:, 0]
     constant = variance <= rounding**2
     # A NaN is added last, so that it does not reach the other outputs' gradients.
     variance = jnp.where(constant, 1, variance)

@@ -1,6 +1,7 @@
 """The `[[failure]]` entries of a study: limits on its outputs, fixed or random."""
 
 import dataclasses
+import functools
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import require
+from .._numerics.arrays import namespace
 from .arithmetic import Expression, parse
 from .messages import blaming
 from .schema import Failure
@@ -65,12 +67,13 @@ class Limits:
             for side, limit in self.sides.items()
         }
 
-    def margins(self, values: Mapping[str, Any], y: Any) -> list[Any]:
-        """How far an output is on the safe side of each limit, for these inputs."""
-        return [
+    def least_margin(self, values: Mapping[str, Any], y: Any) -> Any:
+        """How far an output is on the safe side of its nearer limit, for these inputs."""
+        margins = [
             y - limit(values) if side == "below" else limit(values) - y
             for side, limit in self.sides.items()
         ]
+        return functools.reduce(namespace(margins).minimum, margins)
 
     def require_finite(self, values: Mapping[str, Float[np.ndarray, " n"]]) -> None:
         """Refuse a limit that has no value at one of these points, or hides the other."""

@@ -101,8 +101,8 @@ def _stretches(
         logs = -logs / (section.dimension or 1)
     if np.any(np.diff(logs) <= np.log(LEAST_MESH_RATIO)):
         warn(
-            f"{about} shows that not each of {key}.{size.word} gave a finer mesh than the "
-            "one before. Does the mesher have a least or a greatest size?"
+            f"{about} shows that some of {key}.{size.word} gave no finer a mesh than the "
+            "one before. Does the mesher have a minimum or maximum element size?"
         )
     return tuple(levels.tolist()), tuple((np.exp(logs) / levels).tolist())
 

@@ -1,7 +1,6 @@
 """A study's requirements, as the analysis takes them."""
 
 import dataclasses
-import functools
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,8 +35,7 @@ class LimitMargin:
         self, x: Float[Array, " d"], y: Float[Array, "*m"]
     ) -> Float[Array, ""]:
         values = dict(zip(self.names, x, strict=True))
-        margins = self.limits.margins(values, jnp.ravel(y)[self.column])
-        return functools.reduce(jnp.minimum, margins)
+        return self.limits.least_margin(values, jnp.ravel(y)[self.column])
 
 
 def check_limits(study: Study) -> None:

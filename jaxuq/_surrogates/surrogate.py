@@ -232,13 +232,13 @@ DEFINED_METHODS: dict[str, type[FitMethod]] = {}
 def fit(method: FitMethod, runs: Runs) -> Surrogate:
     """Fit a surrogate to solver runs.
 
-    The fit works under `jit` and `vmap`, and is differentiable in the runs. Each output
-    of a vector is fitted separately. It needs float64. Every method of jaxuq's but
-    `Lattice` also fits the runs' gradients, if they have any.
+    The fit works under `jit` and `vmap`, except for `PolynomialChaos`, and is differentiable
+    in the runs. Each output of a vector is fitted separately. It needs float64. Every method
+    of jaxuq's but `Lattice` also fits the runs' gradients, if they have any.
 
     Args:
-        method: `Polynomial`, `Richardson`, `Rational`, `Lattice`, `GaussianProcess`,
-            or your own `FitMethod`.
+        method: `Polynomial`, `Richardson`, `Rational`, `PolynomialChaos`, `Lattice`,
+            `GaussianProcess`, or your own `FitMethod`.
         runs: From `evaluate`, or `Runs(x, y, h)`.
 
     Returns:

@@ -1,6 +1,5 @@
 """A first design that fills standard normal space, out into its tails."""
 
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -9,6 +8,7 @@ from scipy.special import ndtri
 from .._errors import as_count, require
 from .._inputs.inputs import Inputs, require_inputs
 from .._sampling.bits import require_key
+from .._sampling.generator import generator
 from ._design import Design, MeshSizes
 from ._meshes import mesh_star, on_meshes
 
@@ -75,7 +75,7 @@ def space_filling(
         repeats = max(min(int(share * repeats), (n - least) // max(others, 1)), 1)
         count = n - repeats * others
     require(count <= MOST_POINTS, f"space_filling takes at most {MOST_POINTS} runs.")
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    rng = generator(key)
     z = np.vstack([np.zeros(d), _hypercube(count - 1, d, rng)])
     x = _inputs_at(inputs, z)
     if star is None:

@@ -25,9 +25,9 @@ from .regimes import Regimes
 from .scales import InputScale
 from .stored import stored_arrays
 
-# NumPy answers a concrete call for up to so many points times observations, in a few
-# milliseconds. Compiling takes half a second. Each output costs at least as much as the second.
-_MOST_UNCOMPILED, _LEAST_FOR_AN_OUTPUT = 2**17, 2**12
+# NumPy answers a concrete call of up to so many points times observations times (inputs + 4),
+# in about 50 ms. Compiling takes ten times as long. An output counts as no less than the second.
+_MOST_UNCOMPILED, _LEAST_FOR_AN_OUTPUT = 2**24, 2**19
 
 
 class ProcessDiagnostics(eqx.Module):
@@ -35,10 +35,10 @@ class ProcessDiagnostics(eqx.Module):
 
     Attributes:
         loo_residuals, loo_error: Each run's error when left out, and their rms.
-        inflation: How far those errors outran the spread, which was widened to match.
+        inflation: The factor by which `std` was widened to match those errors.
         order: The posterior median of the order of convergence, or NaN with one mesh.
             If h has k columns, it starts with an axis of length k.
-        lengths: The length scale of each input, in half-widths of the box.
+        lengths: The length scale of each input, as a multiple of half its range in the runs.
         noise: The scatter of a run on the finest mesh, in the units of y.
         logarithmic: Whether the process is for log |y|.
     """
@@ -143,15 +143,14 @@ class ProcessSurface(Surrogate):
         meshes = () if h is None else h.shape[: h.ndim - len(sizes)]
         batch = np.broadcast_shapes(x.shape[:-1], meshes)
         outputs, observed = self.posteriors.white.shape[-2:]
-        work = outputs * max(math.prod(batch) * observed, _LEAST_FOR_AN_OUTPUT)
+        each = math.prod(batch) * observed * (x.shape[-1] + 4)
+        work = outputs * max(each, _LEAST_FOR_AN_OUTPUT)
         if is_traced(self, x, h) or work > _MOST_UNCOMPILED or 0 in batch:
             return super()._broadcast(function, x, h)
         points = np.broadcast_to(np.asarray(x), batch + x.shape[-1:])
-        each = None if h is None else np.broadcast_to(np.asarray(h), batch + sizes)
+        on = None if h is None else np.broadcast_to(np.asarray(h), batch + sizes)
         with np.errstate(all="ignore"):
-            return jax.device_put(
-                function(jax.tree.map(np.asarray, self), points, each)
-            )
+            return jax.device_put(function(jax.tree.map(np.asarray, self), points, on))
 
     def std(self, x: Numbers, h: Numbers = 0.0) -> Array:
         """The predictive spread, from the mesh and the surface together.

@@ -24,7 +24,7 @@ from .triples import Triple, central_triple
 PROBLEMS = {
     Status.RANK_DEFICIENT: "The design is rank-deficient, so the coefficients are NaN.",
     Status.POLE: "The fit failed: its denominator has a pole between h = 0 and the "
-    "coarsest mesh. Use finer meshes, fewer terms below the line, or Richardson.",
+    "coarsest mesh. Use finer meshes, a smaller denominator, or Richardson.",
     Status.NOT_CONVERGED: "Levenberg-Marquardt did not converge. Use fewer terms in h, "
     "or Richardson.",
     Status.MIXED_MESHES: "The runs are on several meshes, but Polynomial ignores h and "
