@@ -54,8 +54,8 @@ def processes(scratch: Path, device: str, repeats: int) -> None:
         repeats=repeats,
     )
     print(f"Import JAX and compile one addition  {peer.warm:6.2f} s")
-    for name, seconds in (("empty", demo.cold), ("warm", demo.warm)):
-        ratio = against(seconds / peer.warm, 10, at_most=True)
+    for name, seconds, most in (("empty", demo.cold, 8), ("warm", demo.warm, 4)):
+        ratio = against(seconds / peer.warm, most, at_most=True)
         print(f"Demo, new run store, {name + ' cache':15} {seconds:6.2f} s {ratio}")
     imports = python("-X", "importtime", "-m", "jaxuq", "--help").split()
     print(f"--help {helping.warm:36.2f} s, imports JAX: {'jax' in imports}")

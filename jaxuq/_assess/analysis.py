@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from .._progress import working
 from .._runs.runs import Runs
 from .._surrogates.process.resources import tuned_numpy
 from .band import Band, find_band
@@ -31,7 +32,7 @@ from .union import any_failing
 NEGLIGIBLE = 0.02
 # Beyond a kink, an untested upper end was this many times too low on the development systems.
 _ROUGH_TAIL = 10.0
-_MARKERS_FAIL = "The value counts those as failures, and the interval holds whether they fail or not."
+_MARKERS_FAIL = "The value counts those as failures, and the interval holds either way."
 
 
 # The rivals of each output that is used, and the outputs that stand for a failed solve.
@@ -93,6 +94,7 @@ class Analysis(NamedTuple):
         return finding.negligible(min(self.band.value, 1 - self.band.value))
 
 
+@working("Assessing")
 def analyse(question: Question, runs: Runs, fitted: Fitted | None = None) -> Analysis:
     """Fit the runs, unless they are `fitted` already, and test the answer."""
     x, bound = np.asarray(runs.x), bind(question, runs)

@@ -14,6 +14,7 @@ from .._convergence.orders import OrdersLike
 from .._display import show_fields
 from .._errors import Numbers, as_real, require
 from .._inputs.inputs import Inputs
+from .._progress import working
 from .._runs.ladders import Meshes
 from .._runs.runs import Runs
 from .._surrogates.process.resources import tuned_numpy
@@ -195,7 +196,7 @@ def assess_output(
     if meshes.refined_once(x):
         untested.append(Doubt(REFINED_ONCE, "Run a second point on those meshes."))
     fits, numbers, nodes = [], [], even_nodes(space.dimension, question.generator(2))
-    with tuned_numpy(len(runs)):
+    with working("Assessing"), tuned_numpy(len(runs)):
         for i in columns:
             fits.append(fit_rivals(solved.output(i), space, [], question.order))
             responses = [Response(rival, space) for rival in fits[-1]]

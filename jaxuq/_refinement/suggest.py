@@ -18,6 +18,7 @@ from .._assess.verdict import NARROW, mesh_findings, verdict
 from .._convergence.orders import OrdersLike
 from .._errors import Numbers, as_count
 from .._inputs.inputs import Inputs
+from .._progress import working
 from .._runs.ladders import Mesh, Meshes
 from .._runs.meshes import PRINTED_MESH
 from .._runs.runs import Runs
@@ -104,6 +105,7 @@ def open_findings(
     return sorted(wanted, key=lambda pair: pair[0].band.lower - pair[0].band.upper)
 
 
+@working("Choosing runs")
 def next_runs(
     analysis: Analysis,
     n: int,

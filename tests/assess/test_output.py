@@ -81,7 +81,7 @@ def test_a_jump_is_followed():
             "Provisional",
         ),
         (drag, uq.Design(DESIGN.x / 3, DESIGN.h), "kink in the tails"),
-        (lambda x, h: np.sin(9 * x[0] + 7 * x[1]), DESIGN, "misses runs"),
+        (lambda x, h: np.sin(9 * x[0] + 7 * x[1]), DESIGN, "each run from the others"),
         (lambda x, h: 1e30 if x[0] > 3 else drag(x, h), DESIGN, "marker"),
     ],
 )
