@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from .._numerics.resources import tuned_numpy
 from .._progress import working
 from .._runs.runs import Runs
-from .._surrogates.process.resources import tuned_numpy
 from .band import Band, find_band
 from .boundary import untested_boundary
 from .doubt import Doubt

@@ -14,10 +14,10 @@ from .._convergence.orders import OrdersLike
 from .._display import show_fields
 from .._errors import Numbers, as_real, require
 from .._inputs.inputs import Inputs
+from .._numerics.resources import tuned_numpy
 from .._progress import working
 from .._runs.ladders import Meshes
 from .._runs.runs import Runs
-from .._surrogates.process.resources import tuned_numpy
 from .._surrogates.process.surface import ProcessSurface
 from .convergence import REFINED_ONCE, coverage, go_finer, judge_meshes
 from .doubt import Doubt

@@ -46,9 +46,9 @@ def finish(
     fields = as_json(answer.fields() | {"report": str(folder.destination(REPORT))})
     show(fields if json else str(answer))
     folder.write(RESULT, fields + "\n")
+    from .._numerics.resources import tuned_numpy
     from .._progress import working
     from .._report.report import report
-    from .._surrogates.process.resources import tuned_numpy
 
     with working("Writing the report"), tuned_numpy(len(run_table.records)):
         page = folder.write(REPORT, report(answer))

@@ -60,7 +60,7 @@ class Normal(Distribution):
 
 
 class LogNormal(Distribution):
-    """A variable with a normal logarithm. `mean` and `std` are the variable's own."""
+    """A variable with a normal logarithm. `mean` and `std` are not those of the logarithm."""
 
     mean: Scalar
     std: Scalar

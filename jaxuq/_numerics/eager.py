@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float, Int
 
-from .._errors import outermost
+from .._errors import is_traced, outermost
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 State = TypeVar("State")
@@ -24,7 +25,7 @@ _compiled: Any = functools.cache(eqx.filter_jit)
 
 
 def eagerly(function: Function) -> Function:
-    """`function` of NumPy's arrays in a plain call, and under `equinox.filter_jit` otherwise.
+    """`function` as it stands in a plain call, and under `equinox.filter_jit` otherwise.
 
     NumPy is then as silent as JAX about NaN and overflow.
     """
@@ -35,14 +36,16 @@ def eagerly(function: Function) -> Function:
         if not outermost():
             return compiled(*args)
         with np.errstate(all="ignore"):
-            return function(*to_host(args))
+            return function(*args)
 
     return call  # type: ignore[return-value]
 
 
 def eagerly_if(small: bool, function: Function) -> Function:
-    """`eagerly` for small work, and compiled for work that repays it."""
-    return (eagerly if small else _compiled)(function)
+    """`eagerly`, on NumPy's arrays, for small work. Other work repays its compilation."""
+    if not small:
+        return _compiled(function)
+    return lambda *args: eagerly(function)(*to_host(args))  # type: ignore[return-value]
 
 
 def library() -> Any:
@@ -67,10 +70,52 @@ def to_device(tree: State, like: Any = None) -> State:
     return eqx.combine(jax.device_put(arrays, where), rest)
 
 
-def repeat(count: int, step: Callable[[State], State], state: State) -> State:
-    """The state after so many steps."""
+def branch(condition: Any, yes: Callable[[], State], no: Callable[[], State]) -> State:
+    """`lax.cond`, except that a known condition spares compiling the other branch."""
+    if is_traced(condition):
+        return lax.cond(condition, yes, no)
+    return yes() if condition else no()
+
+
+def while_loop(
+    unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`."""
     if not outermost():
-        return lax.fori_loop(0, count, lambda _, state: step(state), state)
-    for _ in range(count):
+        return lax.while_loop(unfinished, step, state)
+    while unfinished(state):
         state = step(state)
     return state
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]], state: State, rows: Any
+) -> tuple[State, Any]:
+    """`lax.scan` over the rows of one array."""
+    if not outermost():
+        return lax.scan(step, state, rows)
+    outputs = []
+    for row in rows:
+        state, output = step(state, row)
+        outputs.append(output)
+    return state, jax.tree.map(lambda *x: np.stack(x), *outputs)
+
+
+def repeat(count: int, step: Callable[[State], State], state: State) -> State:
+    """The state after so many steps."""
+    return scan(lambda state, _: (step(state), None), state, np.arange(count))[0]
+
+
+def first_true(mask: Bool[Any, " k"], count: int) -> Int[Any, " count"]:
+    """The first so many places where the mask holds, and then zeros."""
+    if not outermost():
+        return jnp.nonzero(mask, size=count)[0]
+    places = np.flatnonzero(mask)[:count]
+    return np.pad(places, (0, count - len(places)))
+
+
+def sum_by(labels: Int[Any, " k"], values: Float[Any, " k"], count: int) -> Any:
+    """The sum of the values with each label from 0 to `count` - 1."""
+    if not outermost():
+        return jax.ops.segment_sum(values, labels, count)
+    return np.bincount(labels, values, count)

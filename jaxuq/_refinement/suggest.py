@@ -18,11 +18,11 @@ from .._assess.verdict import NARROW, mesh_findings, verdict
 from .._convergence.orders import OrdersLike
 from .._errors import Numbers, as_count
 from .._inputs.inputs import Inputs
+from .._numerics.resources import tuned_numpy
 from .._progress import working
 from .._runs.ladders import Mesh, Meshes
 from .._runs.meshes import PRINTED_MESH
 from .._runs.runs import Runs
-from .._surrogates.process.resources import tuned_numpy
 from ..designs._design import Design, MeshSizes
 from .menu import Cost, Menu, Offer, nearest
 from .narrowing import narrowing_runs

@@ -1,16 +1,16 @@
 """The method that picks a method."""
 
-from collections.abc import Callable
-from typing import ClassVar, TypeVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Bool, PRNGKeyArray, Scalar
+from jaxtyping import PRNGKeyArray, Scalar
 
-from .._errors import as_confidence, as_count, is_traced, outermost
+from .._errors import as_confidence, as_count, outermost
+from .._numerics.eager import branch, eagerly, library, to_device
+from .._numerics.resources import tuned_numpy
+from .._sampling.keys import split
 from .._sampling.memory import as_chunk_size
 from .boundary import Effort
 from .explore import COST, Exploration, explore
@@ -20,7 +20,6 @@ from .limit_state import Estimator, LimitState
 from .mixture import Mixture
 from .outcome import REPLICATES, EstimateStatus, Outcome, flag
 
-Result = TypeVar("Result")
 # The constants below were chosen by judgement. examples/benchmarks/rare_events.py measures
 # the coverage that they give together.
 _USUAL_CALLS = 2**19
@@ -36,15 +35,6 @@ _SUBSET_HANDICAP = 2
 # A check disagrees if it still lies above the interval after its own lower half-width,
 # on a logarithmic scale, is multiplied by this.
 _CHECK_WIDENING = 2
-
-
-def branch(
-    condition: Bool[Array, ""], yes: Callable[[], Result], no: Callable[[], Result]
-) -> Result:
-    """`lax.cond`, except that a known condition spares compiling the other branch."""
-    if is_traced(condition):
-        return lax.cond(condition, yes, no)
-    return yes() if condition else no()
 
 
 class Adaptive(Estimator):
@@ -103,7 +93,7 @@ class Adaptive(Estimator):
     ) -> Outcome:
         """An estimate that has no derivative, with one if it may be asked for."""
         if outermost():
-            return outcome
+            return to_device(outcome)
         effort = Effort(self._size(limit.dimension), self.max_calls)
         return with_gradient(limit, outcome, effort, key)
 
@@ -111,17 +101,25 @@ class Adaptive(Estimator):
         self, limit: LimitState, key: PRNGKeyArray, confidence: float
     ) -> Outcome:
         """The estimate, with no derivative."""
-        keys, d = jax.random.split(key, 3), limit.dimension
+        if not outermost():
+            return self._search(limit, key, confidence)
+        with tuned_numpy(limit.dimension):
+            return eagerly(Adaptive._search)(self, to_device(limit), key, confidence)
+
+    def _search(
+        self, limit: LimitState, key: PRNGKeyArray, confidence: float
+    ) -> Outcome:
+        xp, keys, d = library(), split(key, 3), limit.dimension
         chunk = chunk_for(self.max_calls // 2, d)
 
         def sample(
             mixture: Mixture, key: PRNGKeyArray, calls: Scalar, rtol: float
         ) -> Outcome:
-            limits = jnp.asarray(calls).astype(jnp.int32), jnp.asarray(rtol)
+            limits = xp.asarray(calls).astype(xp.int32), xp.asarray(rtol, float)
             return importance_sample(limit, mixture, key, *limits, chunk, confidence)
 
         first = max(min(2**16, self.max_calls // 32), REPLICATES * chunk)
-        pilot = sample(Mixture.plain(d), keys[0], jnp.asarray(first), 0.0)
+        pilot = sample(Mixture.plain(d), keys[0], xp.asarray(first), 0.0)
         needed = (
             pilot.calls
             * ((pilot.upper - pilot.lower) / (_PILOT_WIDTH * self.rtol * pilot.value))
@@ -132,7 +130,7 @@ class Adaptive(Estimator):
         )
         found = branch(
             common,
-            lambda: Exploration(Mixture.plain(d), pilot, jnp.zeros(())),
+            lambda: Exploration(Mixture.plain(d), pilot, xp.zeros(())),
             lambda: explore(limit, keys[1], self._size(d), confidence),
         )
         spent = pilot.calls + found.calls
@@ -140,31 +138,33 @@ class Adaptive(Estimator):
         return _reconcile(final, found.subset, pilot, spent, self.rtol)
 
 
-@eqx.filter_jit
+@eagerly
 def _reconcile(
     final: Outcome, subset: Outcome, pilot: Outcome, spent: Scalar, rtol: float
 ) -> Outcome:
+    xp = library()
+
     def width(outcome: Outcome) -> Scalar:
         sound = (outcome.value > 0) & (
             outcome.status & EstimateStatus.UNEVEN_WEIGHTS.value == 0
         )
-        return jnp.where(
-            sound, (outcome.upper - outcome.lower) / (2 * outcome.value), jnp.inf
+        return xp.where(
+            sound, (outcome.upper - outcome.lower) / (2 * outcome.value), np.inf
         )
 
     use_subset = (_SUBSET_HANDICAP * width(subset) < width(final)) | (
         (final.value == 0) & (subset.value > 0)
     )
-    best = jax.tree.map(lambda a, b: jnp.where(use_subset, a, b), subset, final)
+    best = jax.tree.map(lambda a, b: xp.where(use_subset, a, b), subset, final)
     # A missed region makes an estimate too low, never too high. So only a check that
     # lies far above the estimate counts against it.
-    upper, clash = best.upper, jnp.array(False)
+    upper, clash = best.upper, xp.array(False)
     for check in (subset, pilot):
         floor = (
             check.value
-            * (check.lower / jnp.maximum(check.value, 1e-37)) ** _CHECK_WIDENING
+            * (check.lower / xp.maximum(check.value, 1e-37)) ** _CHECK_WIDENING
         )
-        upper = jnp.where(floor > best.upper, jnp.maximum(upper, check.upper), upper)
+        upper = xp.where(floor > best.upper, xp.maximum(upper, check.upper), upper)
         clash |= floor > best.upper
     met = upper - best.lower <= 2 * rtol * best.value
     status = (

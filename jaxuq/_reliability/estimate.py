@@ -16,7 +16,7 @@ from .outcome import REPLICATES, EstimateStatus
 
 PROBLEMS = {
     EstimateStatus.NAN: "The model gave NaN at some points. They count as failures, and the "
-    "interval spans both readings.",
+    "interval holds whether they fail or not.",
     EstimateStatus.NO_FAILURES: "No failure was found, so only the upper bound is informative.",
     EstimateStatus.TOLERANCE_NOT_MET: "The tolerance was not met. Raise max_calls or rtol.",
     EstimateStatus.NO_DESIGN_POINT: "The search for the design point did not converge: the "
@@ -71,8 +71,9 @@ class Estimate(eqx.Module):
         status: 0, or a sum of `EstimateStatus` flags, which `problems` puts in words.
         below, above: The limits that were asked for, or None.
         confidence: The level of the interval.
-        beta: From `Form`, and otherwise None like the next two: the distance of the
-            nearest design point in standard normal space, negative if the origin fails.
+        beta: The reliability index: the distance of the nearest design point in standard
+            normal space, negative if the origin fails. This and the next two are None
+            except from `Form`.
         design_point: That point, in the inputs' units, along one more axis.
         importance_factors: Each input's share of the linearised margin's variance there.
             For correlated inputs they are the squared slopes by each input's own normal

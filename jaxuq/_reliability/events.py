@@ -13,11 +13,13 @@ from jaxtyping import Float, Int, PRNGKeyArray, Scalar
 
 from .._errors import outermost, require
 from .._inputs.transform import Transform
+from .._numerics.eager import branch, library, to_device, to_host
 from .._numerics.undifferentiable import undifferentiable
+from .._sampling.keys import fold_in
 from .._sampling.memory import map_points
 from .._sampling.model import Model, call_model
 from .._sampling.sobol import Sobol
-from .adaptive import Adaptive, branch
+from .adaptive import Adaptive
 from .counting import Limits, event_shape
 from .estimate import Estimate
 from .limit_state import Estimator, LimitState
@@ -62,15 +64,11 @@ def _for_each(
 ) -> tuple[Outcome, Details]:
     if not shape:
         return function(*arrays)
-    flat = jax.tree.map(jnp.ravel, arrays)
+    flat = jax.tree.map(library().ravel, to_host(arrays))
     if outermost():
-        flat = jax.tree.map(np.asarray, flat)
-        rows = (
-            jax.tree.map(lambda x, i=i: jnp.asarray(x[i]), flat)
-            for i in range(np.prod(shape))
-        )
+        rows = (jax.tree.map(lambda x, i=i: x[i], flat) for i in range(np.prod(shape)))
         results = jax.tree.map(
-            lambda *x: jnp.asarray(np.stack(x)), *(function(*row) for row in rows)
+            lambda *x: np.stack(x), *(function(*row) for row in rows)
         )
     else:
         results = lax.map(lambda row: function(*row), flat)
@@ -158,7 +156,7 @@ def search(
     )
 
     def one(event: _Events) -> tuple[Outcome, Details]:
-        limit = LimitState(model, inputs, *event, chunk_size)
+        limit = LimitState(model, inputs, *to_device(event), chunk_size)
         if not (outermost() or method.differentiable):
             undifferentiable(
                 limit._differentiable_margin()(jnp.zeros((len(inputs), 1))),
@@ -192,7 +190,8 @@ def refine(
         searching and np.any(np.asarray(counted.value) * n < _FEW_FAILURES)
     ):
         return counted
-    zeros = jnp.zeros(shape)
+    xp = library()
+    zeros = xp.zeros(shape)
     share = zeros if counted.outside_share is None else counted.outside_failure_share
     plain = Outcome.of(
         counted.value,
@@ -208,16 +207,14 @@ def refine(
         limit = LimitState(model, inputs, *event, chunk_size)
 
         def searched() -> Outcome:
-            found = _REFINEMENT.value_only(
-                limit, jax.random.fold_in(key, 1), confidence
-            )
+            found = _REFINEMENT.value_only(limit, fold_in(key, 1), confidence)
             # The user asked for no tolerance, and a search may not overrule a count.
             found = found._replace(
                 status=found.status & (~EstimateStatus.TOLERANCE_NOT_MET).value
             )
             better = found.upper - found.lower < plain.upper - plain.lower
             better &= found.upper >= plain.lower * _LEAST_AGREEMENT
-            best = jax.tree.map(lambda a, b: jnp.where(better, a, b), found, plain)
+            best = jax.tree.map(lambda a, b: xp.where(better, a, b), found, plain)
             return best._replace(calls=found.calls)
 
         outcome = (

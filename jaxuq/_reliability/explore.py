@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import PRNGKeyArray, Scalar
 
+from .._numerics.eager import eagerly, first_true, library, scan
 from .._numerics.golden import GOLDEN
+from .._sampling.keys import split
 from .._sampling.monte_carlo import normal_scores
-from .._sampling.stages import tuned_jit
 from .limit_state import LimitState
 from .margin import MOST_SCORE, fails
 from .mixture import Mixture, fit_mixture
@@ -34,7 +34,7 @@ class Exploration(NamedTuple):
     calls: Scalar
 
 
-@tuned_jit
+@eagerly
 def explore(
     limit: LimitState, key: PRNGKeyArray, size: int, confidence: float
 ) -> Exploration:
@@ -44,31 +44,31 @@ def explore(
     that the margin gives no hint of. Sampling with inflated variances ignores the margin's
     slope. If neither meets a failure, the mixture is the standard normal.
     """
-    margin, d = limit._margin(), limit.dimension
-    keys = jax.random.split(key, 4)
+    xp, margin, d = library(), limit._margin(), limit.dimension
+    keys = split(key, 4)
     n = size // CHAIN * CHAIN
     subset, deep = subset_simulation(limit, keys[0], n, MOST_LEVELS, confidence)
-    deep = deep.select(jnp.arange(n - size // 4, n))
+    deep = deep.select(xp.arange(n - size // 4, n))
 
-    scales = 1.3 + 2.7 * (jnp.arange(2 * size) * GOLDEN % 1)
+    scales = 1.3 + 2.7 * (xp.arange(2 * size) * GOLDEN % 1)
     wide = Population.at(
         margin,
-        jnp.clip(scales * normal_scores(keys[1], d, 2 * size), -MOST_SCORE, MOST_SCORE),
+        xp.clip(scales * normal_scores(keys[1], d, 2 * size), -MOST_SCORE, MOST_SCORE),
     )
-    wide = wide.select(jnp.nonzero(wide.values < 0, size=size // 16)[0])
+    wide = wide.select(first_true(wide.values < 0, size // 16))
     # Let these failures sink to the likeliest part of whichever region they are in.
-    below_zero = jnp.asarray(-jnp.finfo(float).tiny)
+    below_zero = xp.asarray(-xp.finfo(float).tiny)
     chains, _ = markov_chains(
-        margin, wide, below_zero, jnp.full(size // 16, 0.3), _CHAIN_STEPS, keys[2]
+        margin, wide, below_zero, xp.full(size // 16, 0.3), _CHAIN_STEPS, keys[2]
     )
-    late = jax.tree.map(lambda x: jnp.hstack(list(x[-10::3])), chains)
+    late = jax.tree.map(lambda x: xp.hstack(list(x[-10::3])), chains)
 
-    seeds = jnp.hstack([deep.z, late.z])
-    shares = jnp.concatenate(
-        [(p.values < 0) / jnp.maximum(jnp.sum(p.values < 0), 1) for p in (deep, late)]
+    seeds = xp.hstack([deep.z, late.z])
+    shares = xp.concatenate(
+        [(p.values < 0) / xp.maximum(xp.sum(p.values < 0), 1) for p in (deep, late)]
     )
     any_failure = shares.sum() > 0
-    shares = jnp.where(any_failure, shares, 1)
+    shares = xp.where(any_failure, shares, 1)
     shares /= shares.sum()
 
     def refit(
@@ -78,17 +78,17 @@ def explore(
         # The first failures keep a share, so that no region is dropped.
         z, weights = state
         mixture = fit_mixture(
-            jnp.hstack([seeds, z]), jnp.r_[_SEED_SHARE * shares, weights]
+            xp.hstack([seeds, z]), xp.r_[_SEED_SHARE * shares, weights]
         ).with_wide_twins()
         z, weights = mixture.sample(normal_scores(key, d + 1, size // 2))
-        weights = jnp.where(fails(margin(z)), weights, 0)
-        weights = jnp.minimum(weights / jnp.maximum(weights.sum(), 1e-37), _MOST_WEIGHT)
+        weights = xp.where(fails(margin(z)), weights, 0)
+        weights = xp.minimum(weights / xp.maximum(weights.sum(), 1e-37), _MOST_WEIGHT)
         return (z, weights), mixture.reweighted(z, weights)
 
-    start = (jnp.zeros((d, size // 2)), jnp.zeros(size // 2))
-    mixtures = lax.scan(refit, start, jax.random.split(keys[3], _FITS))[1]
+    start = (xp.zeros((d, size // 2)), xp.zeros(size // 2))
+    mixtures = scan(refit, start, split(keys[3], _FITS))[1]
     mixture = jax.tree.map(
-        lambda a, b: jnp.where(any_failure, a[-1], b), mixtures, Mixture.plain(d)
+        lambda a, b: xp.where(any_failure, a[-1], b), mixtures, Mixture.plain(d)
     )
     calls = subset.calls + 2 * size + size // 16 * _CHAIN_STEPS + size // 2 * _FITS
     return Exploration(mixture, subset, calls)

@@ -6,10 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, PRNGKeyArray, Scalar
 
 from .._errors import as_count
+from .._numerics.eager import eagerly, library, scan, to_host, while_loop
 from .._sampling.binomial import student
 from .._sampling.memory import as_chunk_size
 from .._sampling.sobol import Sobol
@@ -36,6 +37,8 @@ _STOPPING_INFLATION = 1.3
 _STOPPING_SHARE = 0.85
 # With a smaller effective sample size among the failures, the weights are called uneven.
 _LEAST_EFFECTIVE = 30
+# With more inputs than this, the time that NumPy loses would pay for a compilation.
+_MOST_EAGER = 8
 
 
 class ImportanceSampling(Estimator):
@@ -103,7 +106,6 @@ class _Totals(NamedTuple):
     nan_count: Float[Array, " replicates"]
 
 
-@tuned_jit
 def importance_sample(
     limit: LimitState,
     mixture: Mixture,
@@ -114,16 +116,29 @@ def importance_sample(
     confidence: float,
 ) -> Outcome:
     """Add rounds of points until the interval is within `rtol`, or the calls run out."""
-    margin, size = limit._margin(), REPLICATES * chunk
+    sample = _eager if limit.dimension <= _MOST_EAGER else _compiled
+    return to_host(sample(limit, mixture, key, most_calls, rtol, chunk, confidence))
+
+
+def _add_rounds(
+    limit: LimitState,
+    mixture: Mixture,
+    key: PRNGKeyArray,
+    most_calls: Scalar,
+    rtol: Scalar,
+    chunk: int,
+    confidence: float,
+) -> Outcome:
+    xp, margin, size = library(), limit._margin(), REPLICATES * chunk
     draw = Sobol(size).draw(key, limit.dimension + 1, chunk, np.full(REPLICATES, chunk))
     # Weights are summed in a unit near the probability, so float32 can square them.
-    unit = jnp.maximum(jnp.exp(-jnp.sum(mixture.means**2, 0) / 2)[1:].max(), 1e-30)
+    unit = xp.maximum(xp.exp(-xp.sum(mixture.means**2, 0) / 2)[1:].max(), 1e-30)
     rule_of_three = -float(np.log((1 - confidence) / 2))
 
     def one_chunk(replicate: Array, number: Array) -> _Totals:
         z, weights = mixture.sample(draw(replicate, number))
         values = margin(z)
-        weights, nan = jnp.where(fails(values), weights / unit, 0), jnp.isnan(values)
+        weights, nan = xp.where(fails(values), weights / unit, 0), xp.isnan(values)
         parts = (
             weights,
             weights**2,
@@ -136,12 +151,12 @@ def importance_sample(
     def spread(totals: _Totals, rounds: Scalar) -> tuple[Scalar, Scalar, Scalar]:
         """The estimate, its standard error and its half-width, in `unit`."""
         n, total = rounds.astype(float) * size, totals.weight.sum()
-        error = jnp.std(totals.weight, ddof=1) * REPLICATES**0.5
+        error = xp.std(totals.weight, ddof=1) * REPLICATES**0.5
         # Replicates can agree by luck, so allow for a few more failures of usual weight.
-        usual = totals.square.sum() / jnp.where(total > 0, total, 1)
-        half = jnp.hypot(student(REPLICATES, confidence) * error, rule_of_three * usual)
-        half *= jnp.where(rtol > 0, _STOPPING_INFLATION, 1)
-        return total / n, jnp.maximum(error, usual) / n, half / n
+        usual = totals.square.sum() / xp.where(total > 0, total, 1)
+        half = xp.hypot(student(REPLICATES, confidence) * error, rule_of_three * usual)
+        half *= xp.where(rtol > 0, _STOPPING_INFLATION, 1)
+        return total / n, xp.maximum(error, usual) / n, half / n
 
     def unfinished(state: tuple[_Totals, Array]) -> Array:
         totals, rounds = state
@@ -152,18 +167,17 @@ def importance_sample(
 
     def add_round(state: tuple[_Totals, Array]) -> tuple[_Totals, Array]:
         totals, rounds = state
-        new = lax.map(
-            lambda r: one_chunk(r, rounds), jnp.arange(REPLICATES, dtype=jnp.int32)
-        )
-        return jax.tree.map(jnp.add, totals, new), rounds + 1
+        replicates = np.arange(REPLICATES, dtype=np.int32)
+        _, new = scan(lambda _, r: (None, one_chunk(r, rounds)), None, replicates)
+        return jax.tree.map(xp.add, totals, new), rounds + 1
 
-    start = (_Totals(*jnp.zeros((5, REPLICATES))), jnp.int32(0))
-    totals, rounds = lax.while_loop(unfinished, add_round, start)
+    start = (_Totals(*xp.zeros((5, REPLICATES))), xp.int32(0))
+    totals, rounds = while_loop(unfinished, add_round, start)
     n, total = rounds.astype(float) * size, totals.weight.sum()
     value, error, half = (unit * each for each in spread(totals, rounds))
     lower, upper = log_normal_interval(value, half)
     nan_part = unit * totals.nan_part.sum() / n
-    ceiling = jnp.minimum(rule_of_three / (n * mixture.shares[0]), 1)
+    ceiling = xp.minimum(rule_of_three / (n * mixture.shares[0]), 1)
     uneven = (total**2 < _LEAST_EFFECTIVE * totals.square.sum()) & (
         mixture.shares[0] < 1
     )
@@ -173,12 +187,15 @@ def importance_sample(
         | flag(uneven, EstimateStatus.UNEVEN_WEIGHTS)
     )
     return Outcome.of(
-        jnp.minimum(value, 1),
-        jnp.where(total > 0, error, ceiling / rule_of_three),
-        jnp.maximum(lower - nan_part, 0),
-        jnp.where(total > 0, upper, ceiling),
+        xp.minimum(value, 1),
+        xp.where(total > 0, error, ceiling / rule_of_three),
+        xp.maximum(lower - nan_part, 0),
+        xp.where(total > 0, upper, ceiling),
         n,
         totals.nan_count.sum(),
-        totals.outside.sum() / jnp.where(total > 0, total, 1),
+        totals.outside.sum() / xp.where(total > 0, total, 1),
         status,
     )
+
+
+_eager, _compiled = eagerly(_add_rounds), tuned_jit(_add_rounds)

@@ -9,17 +9,20 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, PRNGKeyArray, Scalar
 
-from .._errors import require
+from .._errors import outermost, require
 from .._inputs.transform import Map, Transform, cast_floats
 from .._numerics.closures import held
+from .._numerics.eager import library
 from .._numerics.undifferentiable import undifferentiable
 from .._sampling.host import HostModel
-from .._sampling.memory import map_points
+from .._sampling.memory import BLOCK, map_points
 from .._sampling.model import Model, call_model
+from .._sampling.stages import tuned_jit
 from .margin import Margin, fails
 from .outcome import Outcome
 
@@ -105,13 +108,37 @@ class LimitState(eqx.Module):
 
         A caller's `grad` stops before the model, which may have no second derivative.
         """
+        if outermost():
+            margins = partial(self._in_blocks, LimitState._margins)
+            return lambda z: margins(z).astype(float)
         return partial(held, self._differentiable_margin())
+
+    def _in_blocks(self, function: Callable[..., Array], z: Float[Any, "d k"]) -> Any:
+        """`function(self, z)` in NumPy's arrays, from one program for every large k."""
+        count = z.shape[1]
+        block = BLOCK if 2 * count >= BLOCK else 1 << (count - 1).bit_length()
+        # A model on the host skips NaN. Any other may never return from it.
+        fill = np.nan if isinstance(self.model, HostModel) else z[:, -1:]
+        z = np.hstack([z, np.broadcast_to(fill, (len(z), -count % block))])
+        parts = np.split(z, z.shape[1] // block, axis=1)
+        return np.concatenate([_on_block(function, self, part) for part in parts])[
+            :count
+        ]
 
     def _outside(self, z: Float[Array, "d k"]) -> Bool[Array, " k"]:
         if not hasattr(self.model, "outside"):
-            return jnp.zeros(z.shape[1], bool)
+            return library().zeros(z.shape[1], bool)
+        if outermost():
+            return self._in_blocks(LimitState._outside, z)
         x = self.inputs.sampling_map()(z)
         return map_points(self.model.outside, x, self.chunk_size, constant=True)
+
+
+@tuned_jit
+def _on_block(
+    function: Callable[..., Array], limit: LimitState, z: Float[Any, "d k"]
+) -> Array:
+    return function(limit, z)
 
 
 class ClosedLimitState(LimitState):

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float, Scalar
 
 from .._numerics.arrays import namespace
+from .._numerics.eager import library
 
 # The independent sets of points whose scatter gives an error.
 REPLICATES = 16
@@ -18,7 +19,23 @@ NAN_SHARE = 1e-4
 
 
 class EstimateStatus(enum.IntFlag):
-    """What an estimator could not do: the flags that `Estimate.status` sums."""
+    """What an estimator could not do: the flags that `Estimate.status` sums.
+
+    Attributes:
+        NONE: Nothing went wrong.
+        NAN: The model gave NaN at some points.
+        NO_FAILURES: No failure was found, so only the upper bound is informative.
+        TOLERANCE_NOT_MET: The budget ran out before the interval was narrow enough.
+        NO_DESIGN_POINT: The search for the design point did not converge.
+        UNEVEN_WEIGHTS: A few samples carry most of the estimate.
+        DISAGREEMENT: Two estimators disagree, and the interval covers both.
+        NO_ERROR_ESTIMATE: The method cannot measure its own error.
+        NO_CURVATURE: The boundary is not close to a paraboloid at the design point.
+        GRADIENT_AT_JUMP, WRONG_DERIVATIVE, BOUNDARY_MISSED, NOISY_GRADIENT: The gradient
+            cannot be trusted; see docs/gradients.md.
+        NEEDS_FINER_MESH, NOT_CONVERGING, LOST_ROOTS: From `Multilevel`; see
+            docs/multilevel.md.
+    """
 
     NONE = 0
     NAN = 1
@@ -69,8 +86,9 @@ class Outcome(NamedTuple):
     @classmethod
     def of(cls, *fields: Any) -> "Outcome":
         """An outcome with fixed dtypes, so that branches of a `cond` agree."""
+        xp = library()
         return cls._make(
-            [*(jnp.asarray(f, float) for f in fields[:-1]), jnp.int32(fields[-1])]
+            [*(xp.asarray(f, float) for f in fields[:-1]), xp.int32(fields[-1])]
         )
 
 
@@ -111,5 +129,6 @@ def replicate_error(
 
 def log_normal_interval(value: Scalar, half: Scalar) -> tuple[Scalar, Scalar]:
     """value ± half on a logarithmic scale, which suits a skewed, positive estimate."""
-    factor = jnp.exp(half / jnp.where(value > 0, value, 1))
-    return jnp.clip(value / factor, 0, 1), jnp.clip(value * factor, 0, 1)
+    xp = library()
+    factor = xp.exp(half / xp.where(value > 0, value, 1))
+    return xp.clip(value / factor, 0, 1), xp.clip(value * factor, 0, 1)

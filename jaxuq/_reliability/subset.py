@@ -5,11 +5,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, Scalar
 from scipy.special import ndtri
 
 from .._errors import as_count, require
+from .._numerics.eager import eagerly, library, scan, sum_by, to_host, while_loop
+from .._sampling.keys import fold_in, split
 from .._sampling.memory import as_chunk_size
 from .._sampling.monte_carlo import normal_scores
 from .._sampling.stages import tuned_jit
@@ -39,8 +42,9 @@ class SubsetSimulation(Estimator):
     """Close in on the failure region by levels, each a tenth as likely as the last.
 
     It needs no gradient and copes with many inputs and any shape, but is less accurate
-    for its cost than the methods that use one. It reaches probabilities of 1e-20. The
-    error comes from how unevenly the last level descends from the first.
+    for its cost than the methods that use one. It reaches probabilities of 1e-20. Its
+    error is estimated from how unevenly the first level's points share the last level's
+    failures as descendants.
 
     Args:
         n: The points in each level, at least 100, rounded up to a multiple of 10.
@@ -68,7 +72,7 @@ class SubsetSimulation(Estimator):
             f"2^27; got {self.n:,} by {limit.dimension}.",
         )
         limit = limit._in_chunks(self.chunk_size)
-        return subset_simulation(limit, key, self.n, MOST_LEVELS, confidence)[0]
+        return _compiled(limit, key, self.n, MOST_LEVELS, confidence)[0]
 
 
 class Population(NamedTuple):
@@ -80,7 +84,7 @@ class Population(NamedTuple):
     @classmethod
     def at(cls, margin: Margin, z: Float[Array, "d k"]) -> "Population":
         values = margin(z)
-        return cls(z, jnp.where(jnp.isnan(values), -jnp.inf, values))
+        return cls(z, library().where(values == values, values, -np.inf))
 
     def select(self, rows: Array) -> "Population":
         return Population(self.z[:, rows], self.values[rows])
@@ -97,6 +101,14 @@ class _Level(NamedTuple):
     shrank: Bool[Array, ""]
 
 
+@jax.jit
+def _steered(step: Float[Array, "*chains"], accepted: Bool[Array, " k"]) -> Array:
+    """The next step. JAX takes this mean in float32, which NumPy would round otherwise."""
+    rate = accepted if step.ndim else accepted.mean()
+    factor = jnp.exp(_STEERING * (rate - _ACCEPTANCE))
+    return jnp.minimum(step * factor, 1).astype(step.dtype)
+
+
 def markov_chains(
     margin: Margin,
     seeds: Population,
@@ -111,95 +123,86 @@ def markov_chains(
     step, one for all chains or one for each, is steered towards 40% acceptance. Returns
     every state along a new leading axis, and the final step.
     """
+    xp = library()
 
     def move(
         state: tuple[Population, Array], key: PRNGKeyArray
     ) -> tuple[tuple[Population, Array], Population]:
         now, step = state
         noise = normal_scores(key, *now.z.shape)
-        trial = Population.at(margin, jnp.sqrt(1 - step**2) * now.z + step * noise)
+        trial = Population.at(margin, xp.sqrt(1 - step**2) * now.z + step * noise)
         accepted = trial.values <= level
-        now = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), trial, now)
-        rate = accepted if step.ndim else accepted.mean()
-        return (
-            now,
-            jnp.minimum(step * jnp.exp(_STEERING * (rate - _ACCEPTANCE)), 1).astype(
-                step.dtype
-            ),
-        ), now
+        now = jax.tree.map(lambda a, b: xp.where(accepted, a, b), trial, now)
+        return (now, to_host(_steered(step, accepted))), now
 
-    (_, step), states = lax.scan(move, (seeds, step), jax.random.split(key, length))
+    (_, step), states = scan(move, (seeds, step), split(key, length))
     return states, step
 
 
-@tuned_jit
+@eagerly
 def subset_simulation(
     limit: LimitState, key: PRNGKeyArray, n: int, most_levels: int, confidence: float
 ) -> tuple[Outcome, Population]:
     """The estimate, and the points of the last level."""
-    margin, seeds = limit._margin(), n // CHAIN
+    xp, margin, seeds = library(), limit._margin(), n // CHAIN
 
     def deepen(state: _Level) -> _Level:
         points, ancestors, probability, step, count, _ = state
-        order = jnp.argsort(points.values)
+        order = xp.argsort(points.values, stable=True)
         level = points.values[order[seeds - 1]]
         # On a plateau the tenth may take in every point. Then go strictly below it.
-        lower = jnp.where(points.values < level, points.values, -jnp.inf).max()
-        level = jnp.where(
+        lower = xp.where(points.values < level, points.values, -np.inf).max()
+        level = xp.where(
             (points.values <= level).all() & (points.values < level).any(), lower, level
         )
-        inside = jnp.sum(points.values <= level)
-        rows = order[((jnp.arange(seeds) + 0.5) * (inside / seeds)).astype(int)]
+        inside = xp.sum(points.values <= level)
+        rows = order[((xp.arange(seeds) + 0.5) * (inside * (1 / seeds))).astype(int)]
         chains, step = markov_chains(
             margin,
             points.select(rows),
             level,
             step,
             CHAIN,
-            jax.random.fold_in(key, count),
+            fold_in(key, count),
         )
         points = Population(
-            jnp.moveaxis(chains.z, 0, 1).reshape(-1, n), chains.values.ravel()
+            xp.moveaxis(chains.z, 0, 1).reshape(-1, n), chains.values.ravel()
         )
-        ancestors = jnp.tile(ancestors[rows], CHAIN)
+        ancestors = xp.tile(ancestors[rows], CHAIN)
         return _Level(
             points, ancestors, probability * (inside / n), step, count + 1, inside < n
         )
 
     def unfinished(state: _Level) -> Bool[Array, ""]:
         return (
-            (jnp.sum(state.points.values < 0) < seeds)
+            (xp.sum(state.points.values < 0) < seeds)
             & (state.number < most_levels)
             & state.shrank
         )
 
-    first = Population.at(
-        margin, normal_scores(jax.random.fold_in(key, 0), limit.dimension, n)
-    )
+    first = Population.at(margin, normal_scores(fold_in(key, 0), limit.dimension, n))
     state = _Level(
         first,
-        jnp.arange(n),
-        jnp.ones(()),
-        jnp.array(_FIRST_STEP, float),
+        xp.arange(n),
+        xp.ones(()),
+        xp.array(_FIRST_STEP, float),
         1,
-        jnp.array(True),
+        xp.array(True),
     )
-    points, ancestors, probability, _, levels, _ = lax.while_loop(
-        unfinished, deepen, state
-    )
+    points, ancestors, probability, _, levels, _ = while_loop(unfinished, deepen, state)
 
-    failed, nan = points.values < 0, points.values == -jnp.inf
+    failed, nan = points.values < 0, points.values == -np.inf
     hits = failed.sum()
     value = probability * hits / n
     # Chan and Lai (2013): the relative variance from each ancestor's share of the failures.
-    shares = jnp.zeros(n).at[ancestors].add(failed / jnp.maximum(hits, 1))
-    concentration = jnp.sum(shares**2)
-    error = value * jnp.sqrt(jnp.maximum(concentration - 1 / n, _LEAST_ERROR**2 / n**2))
+    shares = sum_by(ancestors, failed / xp.maximum(hits, 1), n)
+    concentration = xp.sum(shares**2)
+    error = value * xp.sqrt(xp.maximum(concentration - 1 / n, _LEAST_ERROR**2 / n**2))
     z = float(ndtri((1 + confidence) / 2))
     half = z * error * (1 + (z * z + _SMALL_SAMPLE) * concentration)
     lower, upper = log_normal_interval(value, half)
     ceiling = (
-        probability * -jnp.log((1 - confidence) / 2) / jnp.where(levels > 1, seeds, n)
+        probability * -xp.log((1 - confidence) / 2) / xp.where(levels > 1, seeds, n)
     )
     status = (
         flag(hits == 0, EstimateStatus.NO_FAILURES)
@@ -208,12 +211,15 @@ def subset_simulation(
     )
     outcome = Outcome.of(
         value,
-        jnp.where(hits > 0, error, probability / n),
-        lower * (1 - nan.sum() / jnp.maximum(hits, 1)),
-        jnp.where(hits > 0, upper, jnp.minimum(ceiling, 1)),
+        xp.where(hits > 0, error, probability / n),
+        lower * (1 - nan.sum() / xp.maximum(hits, 1)),
+        xp.where(hits > 0, upper, xp.minimum(ceiling, 1)),
         levels * n,
         nan.sum(),
-        jnp.sum(failed & limit._outside(points.z)) / jnp.maximum(hits, 1),
+        xp.sum(failed & limit._outside(points.z)) / xp.maximum(hits, 1),
         status,
     )
     return outcome, points
+
+
+_compiled = tuned_jit(subset_simulation)

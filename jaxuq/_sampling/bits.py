@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
-from jaxtyping import Float, PRNGKeyArray, UInt32
+from jaxtyping import Float, UInt32
 
 from .stages import stage
 
@@ -25,11 +25,6 @@ def require_key(key: Any) -> None:
         raise ValueError(
             f"key must be one JAX random key, such as jax.random.key(0); got {key!r}."
         )
-
-
-def seed_of(key: PRNGKeyArray) -> Seed:
-    """Two words that stand for a key, unrelated to the keys split from it."""
-    return jax.random.bits(key, (2,), jnp.uint32) ^ u32(0x6A617875)
 
 
 def threefry(seed: Seed, a: Any, b: Any) -> tuple[Array, Array]:

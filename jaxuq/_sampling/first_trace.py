@@ -38,8 +38,8 @@ class Findings(NamedTuple):
         if self.impure:
             warn(
                 "The model holds numbers that change from call to call, as from "
-                "numpy.random. It is compiled once, so one draw serves every point, and "
-                "the result leaves out their scatter. Make the noise an input."
+                "numpy.random. It is compiled once, so the same draw is used at every "
+                "point, and the result leaves out that noise. Make the noise an input."
             )
 
 

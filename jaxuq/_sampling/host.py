@@ -180,8 +180,8 @@ def _warn_of_a_wait(model: Model, inputs: Inputs, calls: int) -> None:
     seconds = time.perf_counter() - start
     if seconds * calls > _PATIENCE_SECONDS:
         warn(
-            f"JAX cannot trace the model, so it runs on the host: {calls:,} calls of "
-            f"{seconds:.2g} s, or about {seconds * calls / 60:,.0f} minutes. Give the "
-            "method fewer points, or run the model with evaluate and sample a fitted "
-            "surface."
+            f"JAX cannot trace the model, so it is called from Python, one point at a "
+            f"time: {calls:,} calls of {seconds:.2g} s, or about "
+            f"{seconds * calls / 60:,.0f} minutes. Give the method fewer points, or run the "
+            "model with evaluate and sample a fitted surface."
         )

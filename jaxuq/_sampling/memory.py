@@ -18,6 +18,8 @@ from .._numerics.transpose import split_moving, with_reverse_mode
 from .stages import equations
 
 MOST_CHUNK = 2**22
+# The points that a search in NumPy hands to JAX at once. Tuned on the default method.
+BLOCK = 2048
 # The bytes that a chunk may take by `footprint`. On a CPU, larger chunks are no faster.
 _CPU_BUDGET = 2**29
 # An accelerator gives this share of its memory, or of 16 GiB if it does not say how much.

@@ -9,7 +9,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float, PRNGKeyArray
 
+from .._errors import outermost
+from .._numerics.eager import library
 from .bits import Seed, signed_tail, staged_words, threefry
+from .memory import BLOCK
 from .sampler import HashedSampler, Stream
 
 
@@ -64,10 +67,13 @@ class MonteCarlo(HashedSampler):
 def normal_scores(
     key: PRNGKeyArray, dimension: int, count: int
 ) -> Float[Array, "dimension count"]:
-    """Independent scores, for use inside a kernel.
+    """Independent scores, which compile and run faster than `jax.random.normal`.
 
-    They compile and run faster than those of `jax.random.normal`.
+    A plain call draws them a block at a time, so that one program serves every count.
     """
-    chunk = 1 << (max(count, 2) - 1).bit_length()
+    whole = 1 << (max(count, 2) - 1).bit_length()
+    chunk = MonteCarlo(BLOCK).chunk(dimension, BLOCK) if outermost() else whole
     draw = MonteCarlo(chunk).draw(key, dimension, chunk, np.array([chunk]))
-    return draw(jnp.int32(0), jnp.int32(0))[:, :count]
+    xp = library()
+    blocks = [draw(xp.int32(0), xp.int32(i)) for i in range(-(-count // chunk))]
+    return xp.hstack(blocks)[:, :count]

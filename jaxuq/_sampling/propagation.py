@@ -1,16 +1,19 @@
 """The result of `propagate`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Scalar
 
 from .._display import show_fields
-from .._errors import Numbers, as_count, as_positive, is_traced, require
+from .._errors import Numbers, as_count, as_positive, is_traced, outermost, require
+from .._numerics.eager import eagerly_if, library, to_device, to_host
 from .._numerics.undifferentiable import first_order
 from . import readings
 from .loop import counted
@@ -59,7 +62,7 @@ class Propagation(eqx.Module):
         Its derivative is E[dy | y = quantile], from the samples nearest to it in rank.
         """
         q = _level(q)
-        value = self._read(readings.quantile, q)
+        value = self._look_up(readings.quantile, q)
         if not is_traced(self):
             return value
         return self._once(value + self._read(_quantile_change, q))
@@ -74,7 +77,8 @@ class Propagation(eqx.Module):
 
     def cdf(self, y: Numbers) -> Array:
         """The share of samples up to y. `failure_probability` adds an interval."""
-        return self._counted(self._read(readings.cdf, jnp.asarray(y, dtype=float)))
+        at = library().asarray(y, jnp.result_type(float))
+        return self._counted(self._look_up(readings.cdf, at))
 
     def density(self, y: Numbers, *, bandwidth: float | None = None) -> Array:
         """A Gaussian kernel density estimate, by default with Silverman's bandwidth."""
@@ -87,12 +91,18 @@ class Propagation(eqx.Module):
 
         The counts are interpolated from finer bins, so they need not be whole numbers.
         """
-        steps = jnp.linspace(0, 1, as_count(bins, "bins", most=10**6) + 1)
-        edges = self.minimum + jnp.multiply.outer(steps, self.maximum - self.minimum)
-        shares = _cdf_of_each(self._histograms, edges.reshape(len(steps), -1))
-        shares = shares.at[0].set(0).at[-1].set(1).reshape(edges.shape)
-        counts = jnp.diff(shares, axis=0) * (float(self.model_calls) - self.nan_count)
+        count = as_count(bins, "bins", most=10**6)
+        counts, edges = to_device(eagerly_if(True, _histogram)(self, count), self.mean)
         return self._counted(counts), edges
+
+    def _look_up(self, function: Callable[..., Array], at: Array) -> Array:
+        """`_read` for a reading that NumPy can take, so that a plain call compiles nothing."""
+        if not outermost():
+            return self._read(function, at)
+        with np.errstate(all="ignore"):
+            rows = [function(h, at) for h in _each(to_host(self._histograms))]
+        values: Any = np.stack(rows, axis=-1).reshape(at.shape + self.mean.shape)
+        return to_device(values, like=self.mean)
 
     def _read(self, function: Callable[..., Array], at: Array, *rest: Array) -> Array:
         values = _for_each_output(function, self._histograms, at, *rest)
@@ -100,9 +110,13 @@ class Propagation(eqx.Module):
 
     # The mean carries a tangent exactly when the samples do, so it stands guard for them.
     def _counted(self, values: Array) -> Array:
+        if outermost():
+            return values
         return values + 0 * counted(self.mean, "A CDF, density or histogram")
 
     def _once(self, values: Array) -> Array:
+        if outermost():
+            return values
         return values + 0 * first_order(
             self.mean,
             "A quantile or superquantile has a first derivative only. Difference two "
@@ -111,9 +125,27 @@ class Propagation(eqx.Module):
 
 
 def _level(q: Numbers) -> Array:
-    q = jnp.asarray(q, dtype=float)
+    q = library().asarray(q, dtype=float)
     require((q >= 0) & (q <= 1), "q must lie between 0 and 1.")
     return q
+
+
+def _each(histograms: Histogram) -> Iterator[Histogram]:
+    return map(Histogram._make, zip(*histograms, strict=True))
+
+
+def _histogram(result: Propagation, bins: int) -> tuple[Array, Array]:
+    xp, low, high = library(), result.minimum, result.maximum
+    edges = low + xp.multiply.outer(xp.linspace(0, 1, bins + 1), high - low)
+    inner = edges[1:-1].reshape(bins - 1, low.size).T
+    if xp is np:
+        shares: Any = np.stack(
+            list(map(readings.cdf, _each(result._histograms), inner))
+        )
+    else:
+        shares = jax.vmap(readings.cdf)(result._histograms, inner)
+    shares = xp.diff(shares, prepend=0.0, append=1.0).T.reshape(bins, *low.shape)
+    return shares * (float(result.model_calls) - result.nan_count), edges
 
 
 @partial(jax.jit, static_argnums=0)
@@ -132,4 +164,3 @@ def _for_each_level(function: Callable[..., Scalar], h: Histogram, q: Array) -> 
 
 _superquantile = partial(_for_each_level, readings.superquantile)
 _quantile_change = partial(_for_each_level, readings.quantile_change)
-_cdf_of_each = jax.jit(jax.vmap(readings.cdf, (0, -1), -1))

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Scalar
 
+from .._numerics.eager import library
+
 # Silverman's rule of thumb, and the interquartile range of a standard normal.
 _SILVERMAN = 0.9
 _NORMAL_IQR = 1.349
@@ -35,8 +37,9 @@ class Histogram(NamedTuple):
     @property
     def cumulative(self) -> Float[Array, " 2*bins"]:
         """The share of samples below each bin, then up to its end, in one row."""
-        total = jnp.cumsum(self.counts)
-        return jnp.concatenate([jnp.zeros(1), jnp.repeat(total / total[-1], 2)[:-1]])
+        xp = library()
+        total = xp.cumsum(self.counts, dtype=float)
+        return xp.concatenate([xp.zeros(1), xp.repeat(total / total[-1], 2)[:-1]])
 
     def beyond(self, q: Scalar) -> Float[Array, " bins"]:
         """The share of the samples above quantile q that each bin holds."""
@@ -51,21 +54,22 @@ class Histogram(NamedTuple):
 
 def _interpolate(at: Array, knots: Array, values: Array, side: str) -> Array:
     """Piecewise linear interpolation through knots that may repeat."""
-    i = jnp.clip(jnp.searchsorted(knots, at, side=side), 1, len(knots) - 1)
+    xp = library()
+    i = xp.clip(xp.searchsorted(knots, at, side=side), 1, len(knots) - 1)
     gap = knots[i] - knots[i - 1]
-    share = jnp.where(gap > 0, (at - knots[i - 1]) / jnp.where(gap > 0, gap, 1), 0)
-    value = values[i - 1] + jnp.clip(share, 0, 1) * (values[i] - values[i - 1])
-    return jnp.where(jnp.isnan(at), jnp.nan, value)
+    share = xp.where(gap > 0, (at - knots[i - 1]) / xp.where(gap > 0, gap, 1), 0)
+    value = values[i - 1] + xp.clip(share, 0, 1) * (values[i] - values[i - 1])
+    return xp.where(xp.isnan(at), xp.nan, value)
 
 
 def quantile(h: Histogram, q: Array) -> Array:
-    value = _interpolate(q, h.cumulative, h.edges, "left")
-    return jnp.where((q < 0) | (q > 1), jnp.nan, jnp.where(q == 1, h.edges[-1], value))
+    xp, value = library(), _interpolate(q, h.cumulative, h.edges, "left")
+    return xp.where((q < 0) | (q > 1), xp.nan, xp.where(q == 1, h.edges[-1], value))
 
 
 def cdf(h: Histogram, y: Array) -> Array:
-    value = _interpolate(y, h.edges, h.cumulative, "right")
-    return jnp.where(y >= h.edges[-1], 1, jnp.where(y < h.edges[0], 0, value))
+    xp, value = library(), _interpolate(y, h.edges, h.cumulative, "right")
+    return xp.where(y >= h.edges[-1], 1, xp.where(y < h.edges[0], 0, value))
 
 
 def density(h: Histogram, y: Array, bandwidth: Scalar) -> Array:

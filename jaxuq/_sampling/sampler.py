@@ -15,7 +15,8 @@ from jaxtyping import Float, Int, Integer, PRNGKeyArray
 
 from .._errors import as_count, outermost, require, require_float64
 from .._inputs.special import score_at_depth, tail_depth
-from .bits import Seed, require_key, seed_of
+from .bits import Seed, require_key
+from .keys import seed_of
 from .memory import as_chunk_size
 from .stages import stage, tuned_jit
 
@@ -173,8 +174,22 @@ class Sampler(eqx.Module):
     def draw(
         self, key: PRNGKeyArray, dimension: int, chunk: int, sizes: np.ndarray
     ) -> Stream:
-        """The stream of normal scores of shape (d, chunk), for replicates of these sizes."""
-        stream = self._stream(seed_of(key), dimension, chunk, sizes)
+        """The stream of normal scores of shape (d, chunk), for replicates of these sizes.
+
+        In a plain call they are NumPy's float64.
+        """
+        seed, counts = seed_of(key), tuple(sizes.tolist())
+        if not outermost():
+            return self._score_stream(seed, dimension, chunk, sizes)
+        return lambda *place: np.asarray(  # type: ignore[return-value]
+            _one_chunk(self, seed, dimension, chunk, counts, np.array(place, np.int32)),
+            float,
+        )
+
+    def _score_stream(
+        self, seed: Seed, dimension: int, chunk: int, sizes: np.ndarray
+    ) -> Stream:
+        stream = self._stream(seed, dimension, chunk, sizes)
 
         def scores(replicate: Array, number: Array) -> Array:
             # A flat array divides evenly between threads, whatever the dimension.
@@ -248,6 +263,18 @@ class HashedSampler(Sampler):
     def _check_points(self, dimension: int, key: PRNGKeyArray) -> None:
         if self._overridden:
             super()._check_points(dimension, key)
+
+
+@tuned_jit
+def _one_chunk(
+    method: Sampler,
+    seed: Seed,
+    dimension: int,
+    chunk: int,
+    sizes: tuple[int, ...],
+    place: Int[Any, " 2"],
+) -> Float[Array, "dimension chunk"]:
+    return method._score_stream(seed, dimension, chunk, np.array(sizes))(*place)
 
 
 @tuned_jit

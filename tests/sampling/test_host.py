@@ -105,7 +105,7 @@ def test_indices_in_range_or_found_at_run_time_pass():
 @pytest.mark.parametrize("shape", [None, (5,)])
 def test_noise_that_compiling_would_freeze_is_announced(key, shape):
     rng = np.random.default_rng(0)
-    with pytest.warns(uq.JaxuqWarning, match="one draw serves every point"):
+    with pytest.warns(uq.JaxuqWarning, match="the same draw is used"):
         uq.propagate(
             lambda x: x[0] + rng.normal(size=shape), INPUTS, method=METHOD, key=key
         )

@@ -10,6 +10,7 @@ import numpy as np
 from ..._convergence.orders import Orders, OrdersLike, as_orders
 from ..._errors import is_traced, known, listing, require, require_float64
 from ..._numerics.arrays import constant
+from ..._numerics.resources import tuned_numpy
 from ..._progress import working
 from ..._runs.meshes import refined_sizes
 from ..._runs.runs import Runs
@@ -21,7 +22,6 @@ from .conditioning import Frame, conditioned, expected_orders, plain_warps
 from .kernel import BY_INPUT, BY_SIZE, SCALARS, Hyperparameters
 from .mesh_error import MeshError
 from .posterior import Learned, Posterior
-from .resources import tuned_numpy
 from .scales import Warp
 from .stored import FILE_VERSION, read_arrays
 from .surface import ProcessSurface

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._numerics.resources import tuned_numpy
 from .kernel import BY_INPUT, BY_SIZE, SCALARS, Hyperparameters
 from .likelihood import Likelihood
-from .resources import tuned_numpy
 from .scales import Warp, standardise
 
 # More runs than this add little to the hyperparameters, and cost their cube.
