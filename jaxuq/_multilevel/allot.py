@@ -20,7 +20,7 @@ from .answer import Answer, Goal, Terms, answer_of, terms_of
 from .batches import MOST_POINTS, replicate_sums
 from .bias import Bias, bias_of
 from .ladder import Number
-from .quantity import Quantity, Totals, totals_of
+from .quantity import Quantity, Totals, pooled, totals_of
 
 # The constants below were chosen by judgement.
 # A level starts with as many samples as cost this share of the finest level's first batch,
@@ -94,7 +94,8 @@ def allot(job: Job, quantity: Quantity, goal: Goal) -> Allotment:
 
     def advance(state: _Round) -> _Round:
         done, floor, level, more = state
-        start, sample = done.batches[level], eqx.Partial(totals_of, quantity, level)
+        informed = quantity.after(pooled(done.totals.reading, (0, 1)))
+        start, sample = done.batches[level], eqx.Partial(totals_of, informed, level)
         new = replicate_sums(
             job, sample, quantity.dimension, level, start, start + more
         )

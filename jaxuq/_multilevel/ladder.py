@@ -11,42 +11,16 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, Int, Scalar
 
-from .._errors import require
 from .._inputs.transform import Transform
 from .._numerics.autodiff import uses_forward
-from .._sampling.model import call_model
+from .solver import Solver
 
 Tree = TypeVar("Tree")
 Number = Int[Array, ""]
 
-_ADVICE = "use run_study, which takes any solver. Multilevel passes h as a Python float"
 _NO_MODE = (
     "JAX cannot differentiate the solver in either mode. Give it a jax.custom_jvp."
 )
-
-
-class Solver(eqx.Module):
-    """The user's `function(x, h)`, with its mesh sizes from coarse to fine."""
-
-    function: Any
-    h: tuple[float, ...] = eqx.field(static=True)
-
-    def __call__(self, x: Float[Array, " d"], mesh: int = 0) -> Float[Array, "*m"]:
-        y = call_model(lambda x: self.function(x, self.h[mesh]), x, _ADVICE)
-        return y.astype(x.dtype)
-
-    def output_shape(self, dimension: int) -> tuple[int, ...]:
-        """The shape of the output, which must not depend on the mesh."""
-        shapes = [
-            jax.eval_shape(partial(self, mesh=mesh), jnp.zeros(dimension)).shape
-            for mesh in range(len(self.h))
-        ]
-        require(
-            len(set(shapes)) == 1,
-            f"The solver's output must have one shape on every mesh, got {shapes}. "
-            "Return a functional of the solution, or its values at fixed points.",
-        )
-        return shapes[0]
 
 
 class _Closed(eqx.Module):

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,25 +17,25 @@ from .answer import Goal
 from .gradient import constant, deviations
 from .ladder import Ladder, Number, difference
 from .levels import Levels
-from .quantity import Quantity, Reading, Slopes, differences, own_mesh, pooled
+from .quantity import Quantity, Reading, Slopes, averaged, differences, own_mesh, pooled
 from .results import MultilevelPropagation
 
 MOST_OUTPUTS = 1000
 
 
 class Output(Quantity):
-    """The solver's output, and as `extra` its squared distance from a centre.
-
-    Each mesh has its own centre, so that its bias does not swell the squares.
-    """
+    """The solver's output, and as `extra` its squared distance from each mesh's centre."""
 
     centres: Float[Array, "meshes m"]
 
     @classmethod
     def of(cls, ladder: Ladder) -> "Output":
-        medians = ladder.climb(jnp.zeros(ladder.dimension), ladder.meshes - 1)
-        centres = jnp.where(jnp.isfinite(medians), medians, 0)
-        return cls(ladder, jnp.ones(ladder.meshes), centres)
+        """With the coarsest mesh's output at the medians as every centre."""
+        median = ladder.coarsest(jnp.zeros(ladder.dimension))
+        centres = jnp.tile(
+            jnp.where(jnp.isfinite(median), median, 0), (ladder.meshes, 1)
+        )
+        return cls(ladder, jnp.eye(ladder.meshes)[0], centres)
 
     def usual_calls(self) -> Float[np.ndarray, " meshes"]:
         return np.ones(self.ladder.meshes)
@@ -58,14 +59,13 @@ class Output(Quantity):
         return Slopes(jnp.where(jnp.isfinite(step)[:, None], change, 0))
 
 
-def _std(output: Output, done: Allotment, moved: Float[Array, "2 m"]) -> Array:
-    """From two moments about the centres, each extrapolated at the mean's order."""
-    sums = pooled(done.totals.reading, 1)
-    first = done.terms.mean - differences(output.centres)
-    second = own_mesh(differences(sums.extra)) / sums.counted
-    moments = jnp.stack([first, second])
-    first, second = moments.sum(1) + done.bias.gain * moments[:, -1] + moved
-    variance = second - first**2
+def _std(output: Output, done: Allotment, moved: Float[Array, " m"]) -> Array:
+    """From each mesh's squares about its own mean, extrapolated at the mean's order."""
+    mean = jax.vmap(averaged)(pooled(done.totals.reading, 1))
+    shift = done.terms.mean.cumsum(0) - output.centres
+    squares = mean.extra - 2 * shift * (mean.value - output.centres) + shift**2
+    terms = own_mesh(differences(squares))
+    variance = terms.sum(0) + done.bias.gain * terms[-1] + moved
     # The root has no derivative at zero, which would make other outputs' NaN.
     return jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
 
@@ -80,16 +80,17 @@ def multilevel_mean(job: Job, goal: Goal) -> MultilevelPropagation:
     ladder = Ladder.of(job.model, job.inputs, jnp.atleast_1d)
     output = Output.of(constant(ladder))
     done = allot(job, output, goal)
-    answer, zeros = done.answer, deviations(job, ladder, output, done, 2)[0]
+    centred = dataclasses.replace(output, centres=done.terms.mean.cumsum(0))
+    answer, zeros = done.answer, deviations(job, ladder, centred, done, 2)[0]
     mean = answer.total + answer.correction + zeros[:, 0].mean(0)
     nan_count = done.totals.reading.nan_count.sum((0, 1))
     status = answer.status | flag(nan_count > 0, EstimateStatus.NAN)
     # The terms know the coarse meshes' errors better than the finest level's few samples.
-    errors = done.terms.mean.cumsum(0) - answer.total + done.bias.mesh_error[-1]
+    errors = centred.centres - answer.total + done.bias.mesh_error[-1]
     levels = dataclasses.replace(Levels.of(output, done, goal), mesh_error=errors)
     return MultilevelPropagation(
         mean.reshape(shape),
-        _std(output, done, zeros.mean(0)).reshape(shape),
+        _std(output, done, zeros[:, 1].mean(0)).reshape(shape),
         answer.std_error.reshape(shape),
         ((mean - answer.below).reshape(shape), (mean + answer.above).reshape(shape)),
         nan_count.reshape(shape),

@@ -23,11 +23,11 @@ from .._sampling.scheme import Scheme
 from ..designs._design import coarse_to_fine
 from .answer import Goal
 from .batches import Batches
-from .ladder import Solver
 from .mean import multilevel_mean
 from .operations import counted_costs
 from .probability import multilevel_probability
 from .results import MultilevelEstimate, MultilevelPropagation, warn_of_problems
+from .solver import Solver
 
 # The default budget, in solves on the finest mesh: what `propagate` spends by default.
 _DEFAULT_SOLVES = 2**20
@@ -149,8 +149,10 @@ class Multilevel(Scheme):
         require_model(model, inputs)
         require_key(key)
         _require_two_arguments(model)
+        solver = Solver(model, self.mesh_sizes)
+        solver.report_mistakes(inputs)
         batches = Batches(self.batch_size, self.chunk_size or chunk_size, self.devices)
-        job = Job(Solver(model, self.mesh_sizes), inputs.transform, batches, key)
+        job = Job(solver, inputs.transform, batches, key)
         with naming_the_chunk("Multilevel(..., chunk_size=4)"):
             result = on_devices(_compiled, job, kernel, self, confidence, *rest)
             warn_of_problems(jax.block_until_ready(result))

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 from jaxtyping import Float
 
-from .ladder import Solver
+from .solver import Solver
 
 # A `while_loop` does not say how long it runs. It is taken to make this many trips on the
 # coarsest mesh, and more as 1 / h, as time stepping and conjugate gradients do.

@@ -17,7 +17,7 @@ from .answer import Goal
 from .gradient import constant, deviations
 from .ladder import Ladder
 from .levels import Levels
-from .lines import LEAST_PROBABILITY, LineProbability
+from .line_probability import LEAST_PROBABILITY, LineProbability
 from .quantity import pooled
 from .results import MultilevelEstimate
 

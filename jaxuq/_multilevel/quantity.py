@@ -49,6 +49,10 @@ class Quantity(eqx.Module):
     def usual_calls(self) -> Float[np.ndarray, " meshes"]:
         """About how many solves a sample takes on each mesh."""
 
+    def after(self, sums: Reading) -> "Quantity":
+        """The quantity that takes the next samples, given the sum of all before."""
+        return self
+
     @abc.abstractmethod
     def read(self, level: Number, z: Float[Array, " d"]) -> Reading:
         """One sample of a level."""
@@ -87,6 +91,7 @@ class Totals(NamedTuple):
     nonzero: Float[Array, "... meshes m"]
 
 
+@eqx.filter_jit  # The sampling loop asks several times for its shape.
 def totals_of(quantity: Quantity, level: Number, z: Float[Array, " d"]) -> Totals:
     """The totals of one sample."""
     reading = quantity.read(level, z)
@@ -106,7 +111,7 @@ def own_mesh(
     return jnp.stack([each[..., mesh, :] for mesh, each in enumerate(value)])
 
 
-def pooled(sums: Any, axis: int = 0) -> Any:
+def pooled(sums: Any, axis: int | tuple[int, ...] = 0) -> Any:
     """The sums of all replicates."""
     return jax.tree.map(lambda each: each.sum(axis), sums)
 

@@ -55,49 +55,68 @@ def first_roots(
 class _Secant(NamedTuple):
     c: Scalar
     slope: Scalar
-    move: Scalar  # The step that led to c, from a point with this margin.
-    margin: Scalar
+    move: Scalar  # The step that led to c, from a point with these margins.
+    margins: Float[Array, " sides"]
     steps: Int[Array, ""]
 
 
-def _secant(
-    margin: Callable[[Scalar], Scalar], c: Scalar, slope: Scalar, tolerance: float
-) -> _Secant:
-    def step(last: _Secant) -> _Secant:
-        value = margin(last.c)
-        slope = jnp.where(last.steps > 0, (value - last.margin) / last.move, last.slope)
-        move = jnp.clip(-value / slope, -_LONGEST_STEP, _LONGEST_STEP)
-        c = jnp.clip(last.c + move, -MOST_SCORE, MOST_SCORE)
-        return _Secant(c, slope, c - last.c, value, last.steps + 1)
+class Followed(NamedTuple):
+    """What one mesh gave along a line."""
 
-    return lax.while_loop(
-        lambda last: (jnp.abs(last.move) > tolerance) & (last.steps < _STEPS),
-        step,
-        _Secant(c, slope, jnp.full_like(c, jnp.inf), 0 * c, jnp.int32(0)),
-    )
+    roots: Roots
+    probed: Float[Array, " probes"]  # The least margin at each probe.
+    calls: Int[Array, ""]
 
 
 def follow(
-    along: Along, roots: Roots, tolerance: float
-) -> tuple[Roots, Int[Array, ""]]:
-    """The roots on a finer mesh, by secants that start from these; and the calls made.
+    along: Along,
+    roots: Roots,
+    probes: Float[Array, " probes"],
+    wanted: Bool[Array, " probes"],
+    tolerance: float,
+) -> Followed:
+    """Solve at the `wanted` probes, and find the roots by secants that start from these.
 
-    The roots are taken in turn, so that the usual line pays for only one.
+    The roots are taken in turn, so that the usual line pays for only one. A probe is a
+    search of one step, so that the solver is compiled once.
     """
+    count, blank = len(probes), jnp.zeros_like(jax.eval_shape(along, probes[0]))
 
-    def next_root(state: tuple[Roots, Array, Array]) -> tuple[Roots, Array, Array]:
-        roots, waiting, calls = state
-        i = jnp.argmax(waiting)
-        c, slope = roots.c[i], roots.slope[i]
-        end = _secant(lambda c: along(c)[roots.side[i]], c, slope, tolerance)
-        found = (jnp.abs(end.move) <= tolerance) & (end.slope / slope > 0)
-        roots = roots._replace(
-            c=roots.c.at[i].set(jnp.where(found, end.c, c)),
-            slope=roots.slope.at[i].set(jnp.where(found, end.slope, slope)),
-            lost=roots.lost.at[i].set(~found),
+    def search(c: Scalar, slope: Scalar, side: Array, most_steps: Array) -> _Secant:
+        def step(last: _Secant) -> _Secant:
+            margins = along(last.c)
+            rise = (margins - last.margins)[side]
+            slope = jnp.where(last.steps > 0, rise / last.move, last.slope)
+            move = jnp.clip(-margins[side] / slope, -_LONGEST_STEP, _LONGEST_STEP)
+            c = jnp.clip(last.c + move, -MOST_SCORE, MOST_SCORE)
+            return _Secant(c, slope, c - last.c, margins, last.steps + 1)
+
+        return lax.while_loop(
+            lambda last: (jnp.abs(last.move) > tolerance) & (last.steps < most_steps),
+            step,
+            _Secant(c, slope, jnp.full_like(c, jnp.inf), blank, jnp.int32(0)),
         )
-        return roots, waiting.at[i].set(False), calls + end.steps
 
-    start = roots, roots.live & jnp.isfinite(roots.slope), jnp.int32(0)
-    roots, _, calls = lax.while_loop(lambda state: state[1].any(), next_root, start)
-    return roots, calls
+    def next_search(state: tuple[Followed, Array]) -> tuple[Followed, Array]:
+        (roots, probed, calls), waiting = state
+        now = jnp.argmax(waiting)
+        c, i = jnp.r_[probes, roots.c][now], jnp.maximum(now - count, 0)
+        end = search(
+            c, roots.slope[i], roots.side[i], jnp.where(now < count, 1, _STEPS)
+        )
+        found = (jnp.abs(end.move) <= tolerance) & (end.slope / roots.slope[i] > 0)
+        this = jnp.arange(len(waiting)) == now
+        probe, root = this[:count], this[count:]
+        roots = roots._replace(
+            c=jnp.where(root & found, end.c, roots.c),
+            slope=jnp.where(root & found, end.slope, roots.slope),
+            lost=jnp.where(root, ~found, roots.lost),
+        )
+        probed = jnp.where(probe, end.margins.min(), probed)
+        return Followed(roots, probed, calls + end.steps), waiting & ~this
+
+    start = Followed(roots, jnp.zeros(count), jnp.int32(0))
+    waiting = jnp.r_[wanted, roots.live & jnp.isfinite(roots.slope)]
+    return lax.while_loop(lambda state: state[1].any(), next_search, (start, waiting))[
+        0
+    ]

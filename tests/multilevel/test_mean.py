@@ -84,7 +84,7 @@ def test_the_levels_show_the_true_terms_and_rates():
     assert_allclose(levels.mesh_error, np.square(H), rtol=0.2)
     assert_allclose([levels.order, levels.variance_rate], [2, 4], rtol=0.1)
     assert_allclose(levels.cost, np.cumsum(np.power(H, -2.0)))
-    assert levels.total_cost == levels.samples @ levels.cost + levels.cost[-1]
+    assert levels.total_cost == levels.samples @ levels.cost + levels.cost[0]
     assert levels.samples[0] >= 16 * levels.samples[-1]
     assert levels.sobol_gain[0] > 10
     rows = str(levels).splitlines()

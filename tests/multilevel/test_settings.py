@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxuq as uq
-from jaxuq._multilevel.ladder import Solver
 from jaxuq._multilevel.operations import counted_costs
+from jaxuq._multilevel.solver import Solver
 
 H = (1 / 32, 1 / 64, 1 / 128)
 INPUTS = uq.Inputs({"a": uq.Normal(0, 1)})

@@ -1,0 +1,135 @@
+"""One line's roots on each mesh, and the probability of its failing part.
+
+Most lines cross the boundary once, near the design point's distance, and a secant finds
+that root in a few solves. A scan takes about 45, and finds whatever else there is. In both
+cases solves at random points, the probes, correct for what the roots do not explain. So the
+choice between them changes the variance, and causes no bias.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.stats import norm
+from jaxtyping import Bool, Float, Scalar
+
+from .._inputs.special import normal_tails
+from .._reliability.lines import ROOTS, integrate_lines
+from .._reliability.margin import MOST_SCORE, fails
+from .ladder import Ladder, Number
+from .roots import Followed, Roots, first_roots, follow
+from .survey import Course
+
+
+class Base(NamedTuple):
+    """The line on the coarsest mesh."""
+
+    probability: Scalar
+    nan_part: Scalar  # The probability where the solver gave NaN.
+    nan_count: Scalar
+    missed: Scalar  # The probability, less that beyond the secant's one root.
+
+
+class Line(NamedTuple):
+    """One line on the meshes up to its level."""
+
+    course: Course
+    base: Base
+    meshes: Followed  # With a first axis of meshes. Its first probe is on all of them.
+
+    def roots_on(self, mesh: Number) -> Roots:
+        return jax.tree.map(lambda each: each[mesh], self.meshes.roots)
+
+    def moved(self) -> Float[Array, " meshes"]:
+        """Each mesh's probability minus that of the coarsest."""
+        start, c, weight = self.course.aim.start, *self.near_probe()
+
+        def explained(roots: Roots) -> Scalar:
+            tails = normal_tails(jnp.maximum(roots.c, start))[1]
+            return roots.signed_sum(tails - weight * (c > roots.c))
+
+        probed = weight * fails(self.meshes.probed[:, 0])
+        total = jax.vmap(explained)(self.meshes.roots) + probed
+        return total - total[0]
+
+    def near_probe(self) -> tuple[Scalar, Scalar]:
+        """Where the first probe lies, and its importance weight."""
+        aim, c = self.course.aim, _probes(self.course)[0]
+        return c, jnp.where(c >= aim.start, jnp.exp((aim.probe**2 - c**2) / 2), 0)
+
+
+def _probes(course: Course) -> Float[Array, " 2"]:
+    """One is normal about the expected root, and one uniform over the whole line."""
+    near = course.aim.expected + course.aim.probe
+    return jnp.stack([near, MOST_SCORE * (2 * course.spare - 1)])
+
+
+def _expected_roots(course: Course) -> Roots:
+    alike = (course.aim.expected, course.slope, course.side)
+    first = jnp.arange(ROOTS) == 0
+    return Roots(*(jnp.full(ROOTS, each) for each in alike), first, first & False)
+
+
+def _from_one_root(course: Course, found: Followed) -> Base:
+    """The tail beyond the root, corrected by both probes under the balance heuristic."""
+    aim, c, root = course.aim, _probes(course), found.roots.c[0]
+    drawn = norm.pdf(c - aim.expected) + (jnp.abs(c) <= MOST_SCORE) / (2 * MOST_SCORE)
+    weights, nan = (c >= aim.start) * norm.pdf(c) / drawn, jnp.isnan(found.probed)
+    tail = normal_tails(jnp.maximum(root, aim.start))[1]
+    missed = weights @ (fails(found.probed).astype(float) - (c > root))
+    return Base(tail + missed, weights @ nan, nan.sum(dtype=float), missed)
+
+
+def _scanned(ladder: Ladder, course: Course, base: Base, found: Followed) -> tuple:
+    """The same line with the probability and the roots of a scan."""
+
+    def coarsest(z: Float[Array, " d"]) -> Float[Array, " sides"]:
+        return ladder.coarsest(z) + course.offsets[0]
+
+    aims = jax.tree.map(lambda each: each[..., None], course.aim)
+    scan = integrate_lines(jax.vmap(lambda z: coarsest(z).min(), 1), *aims)
+    scan = jax.tree.map(lambda each: each[..., 0], scan)
+    roots, calls = first_roots(
+        lambda c: coarsest(course.at(c)), scan.roots, scan.density > 0
+    )
+    missed = scan.probability - (base.probability - base.missed)
+    base = Base(
+        scan.probability, scan.nan_part, base.nan_count + scan.nan_count, missed
+    )
+    calls = (found.calls + scan.calls + calls).astype(jnp.int32)
+    return base, Followed(roots, found.probed, calls)
+
+
+def solve_line(
+    ladder: Ladder,
+    course: Course,
+    level: Number,
+    scans: Bool[Array, ""],
+    tolerance: float,
+) -> Line:
+    """Find the line's roots on the coarsest mesh, and follow them up to `level`."""
+
+    def along(mesh: Number, c: Scalar) -> Float[Array, " sides"]:
+        return ladder(mesh, course.at(c)) + course.offsets[mesh]
+
+    def on(mesh: Number, line: Line) -> Line:
+        last, wanted = line.roots_on(jnp.maximum(mesh - 1, 0)), jnp.r_[True, mesh == 0]
+        found = follow(partial(along, mesh), last, _probes(course), wanted, tolerance)
+        base = lax.cond(mesh == 0, _from_one_root, lambda *_: line.base, course, found)
+        base, found = lax.cond(
+            scans & (mesh == 0),
+            partial(_scanned, ladder, course),
+            lambda *same: same,
+            base,
+            found,
+        )
+        meshes = jax.tree.map(
+            lambda old, new: old.at[mesh].set(new), line.meshes, found
+        )
+        return Line(course, base, meshes)
+
+    blank = Followed(_expected_roots(course), jnp.zeros(2), jnp.int32(0))
+    blank = jax.tree.map(lambda x: jnp.stack([x] * ladder.meshes), blank)
+    return lax.fori_loop(0, level + 1, on, Line(course, Base(*jnp.zeros(4)), blank))
