@@ -1,7 +1,7 @@
 """Solvers whose answer at h = 0 is known exactly, for `multilevel.py`.
 
-`DEVELOPMENT` holds the kinds that the method was tried on while it was written. `APART` was
-first run when it was finished.
+`DEVELOPMENT` holds the kinds that the method was tried on while it was written. `APART` and
+`AWKWARD` were first run when it was finished.
 """
 
 from collections.abc import Callable
@@ -10,8 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import log_ndtr
+from jax.tree_util import Partial
 from scipy import integrate
-from scipy.stats import norm
+from scipy.stats import chi2, gamma, norm
 
 import jaxuq as uq
 
@@ -167,4 +169,85 @@ APART = [
         1 - norm.cdf(3.6) * norm.cdf(3.4),
         {"above": 3.6},
     ),
+]
+
+
+def along_one_input(function: Callable[[np.ndarray], np.ndarray]) -> float:
+    """The probability that a function of one normal score is positive, on a fine grid."""
+    edges = np.linspace(-9, 9, 2_000_001)
+    return np.diff(norm.cdf(edges)) @ (function((edges[1:] + edges[:-1]) / 2) > 0)
+
+
+def four_branches(x):
+    """Waarts's series system, in the axes of its symmetry."""
+    return jnp.maximum(abs(x[0]) - 3 - 0.2 * x[1] ** 2, abs(x[1]) - 3.5)
+
+
+def island(x):
+    """A plane, and a small patch before it that few lines meet."""
+    patch = jnp.minimum(0.15 - abs(x[0] - 2.15), x[1] - 2.9)
+    return jnp.maximum(x[0] - 3.7, patch)
+
+
+# Each fails above zero. They are functions of 20 normal scores, with their probabilities.
+BOUNDARIES = {
+    "Narrow band": (lambda x: 0.04 - (x[0] - 3.5) ** 2, norm.sf(3.3) - norm.sf(3.7)),
+    "Several crossings": (
+        lambda x: x[0] - 3.4 + 0.8 * jnp.sin(5 * x[0]),
+        along_one_input(lambda z: z - 3.4 + 0.8 * np.sin(5 * z)),
+    ),
+    "Island before a plane": (
+        island,
+        norm.sf(3.7) + (norm.sf(2) - norm.sf(2.3)) * norm.sf(2.9),
+    ),
+    "Wavy boundary": (
+        lambda x: x[0] + 0.4 * jnp.sin(3 * x[1]) - 3.8,
+        over_normal(lambda z: norm.sf(3.8 - 0.4 * np.sin(3 * z))),
+    ),
+    "Curves away, then back": (
+        lambda x: x[0] - 3.4 - 0.5 * x[1] ** 2 + 0.04 * x[1] ** 4,
+        over_normal(lambda z: norm.sf(3.4 + 0.5 * z**2 - 0.04 * z**4)),
+    ),
+    "19 curved axes": (
+        lambda x: x[0] + 0.08 * x[1:] @ x[1:] - 5.6,
+        integrate.quad(lambda s: norm.sf(5.6 - 0.08 * s) * chi2.pdf(s, 19), 0, 200)[0],
+    ),
+    "Sum of 20 exponentials": (lambda x: -log_ndtr(x).sum() - 40, gamma.sf(40, 20)),
+    "Outside a sphere": (lambda x: x[:5] @ x[:5] - 25, chi2.sf(25, 5)),
+    "Product of two": (
+        lambda x: x[0] * x[1] - 7,
+        over_normal(lambda z: norm.sf(7 / max(abs(z), 1e-9))),
+    ),
+    "Four branches": (
+        four_branches,
+        over_normal(lambda z: 2 * norm.sf(3 + 0.2 * z * z) if abs(z) < 3.5 else 1),
+    ),
+    "Corner of two planes": (lambda x: x[:2].min() - 2.3, norm.sf(2.3) ** 2),
+    "Steep second mode": (
+        lambda x: jnp.maximum(0.5 * x[0] - 1.8, 6 * (x[1] - 3.5)),
+        1 - norm.cdf(3.6) * norm.cdf(3.5),
+    ),
+    "Failure is the rule": (
+        lambda x: x[0] + 0.5 - 0.15 * x[1] ** 2,
+        over_normal(lambda z: norm.sf(0.15 * z * z - 0.5)),
+    ),
+}
+
+
+def distorted(case, x, h):
+    """One of `BOUNDARIES`, moved and bent by a mesh error. All share one compilation."""
+    moved = x + h**2 * (1 + 0.3 * jnp.roll(x, 1) - 0.2 * x) + 0.5 * h**3 * jnp.sin(x)
+    return lax.switch(case, [function for function, _ in BOUNDARIES.values()], moved)
+
+
+AWKWARD = [
+    Problem(
+        name,
+        Partial(distorted, jnp.int32(case)),
+        normals(20),
+        uq.Multilevel(halving(4), rtol=0.05, cost=lambda h: h**-2, max_cost=5e7),
+        truth,
+        {"above": 0.0},
+    )
+    for case, (name, (_, truth)) in enumerate(BOUNDARIES.items())
 ]

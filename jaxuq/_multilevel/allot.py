@@ -79,6 +79,9 @@ def allot(job: Job, quantity: Quantity, goal: Goal) -> Allotment:
         finest = jax.tree.map(lambda each: each[top], totals)
         return bias_of(quantity, finest, goal.h, goal.order, goal.confidence)
 
+    def informed(done: Allotment) -> Quantity:
+        return quantity.after(pooled(done.totals.reading, (0, 1)))
+
     def choose(done: Allotment) -> tuple[Number, Number]:
         costs, batches = batch_costs(done, goal), done.batches
         left = goal.budget - solves(quantity, done.totals) @ np.array(goal.costs)
@@ -86,6 +89,8 @@ def allot(job: Job, quantity: Quantity, goal: Goal) -> Allotment:
         more = jnp.clip(left // costs, 0, more).astype(jnp.int32)
         worth = done.answer.needs.sum(1) / (batches * costs)
         worth = worth.at[top].add(jnp.where(done.answer.noisy.any(), jnp.inf, 0))
+        few = batches * goal.batch_size < informed(done).least_samples()
+        worth = jnp.where(few, jnp.inf, worth)
         worth = jnp.where((more > 0) & (worth > 0), worth, 0)
         fresh = (batches == 0).any()
         level = jnp.argmax(jnp.where(fresh, batches == 0, worth)).astype(jnp.int32)
@@ -94,8 +99,10 @@ def allot(job: Job, quantity: Quantity, goal: Goal) -> Allotment:
 
     def advance(state: _Round) -> _Round:
         done, floor, level, more = state
-        informed = quantity.after(pooled(done.totals.reading, (0, 1)))
-        start, sample = done.batches[level], eqx.Partial(totals_of, informed, level)
+        start, sample = (
+            done.batches[level],
+            eqx.Partial(totals_of, informed(done), level),
+        )
         new = replicate_sums(
             job, sample, quantity.dimension, level, start, start + more
         )

@@ -4,6 +4,11 @@ At a distance t along a principal axis of curvature κ, a line's root lies κ t�
 design point, and its probability is about exp(-β κ t² / 2) times as large. So the failures
 have the variance 1 / (1 + β κ) along that axis, as in Hohenbichler and Rackwitz's
 second-order formula. Lines that are drawn with that variance, and weighted, are nearly equal.
+
+With many curved axes the usual root lies well away from the design point. So in place of β
+stands the saddlepoint θ of the quadratic boundary, which minimises
+
+    θ² / 2 - β θ - log θ - Σ log(1 + θ κ) / 2.
 """
 
 from typing import NamedTuple
@@ -18,7 +23,7 @@ from .._reliability.margin import Margin, tangent_planes
 
 # These constants were chosen by judgement, and change an estimate's variance but not its mean.
 # The most curved axes that are sought, and the passes of subspace iteration that seek them.
-_MOST_AXES, _PASSES = 16, 3
+_MOST_AXES, _PASSES = 32, 3
 # Gradients are differenced over this many standard deviations to each side: the lines' scale.
 _STEP = 1.0
 # The range of 1 + β κ that is believed. A sphere about the origin has 0.
@@ -26,6 +31,8 @@ _STIFFNESS = (0.2, 10.0)
 # The share of lines that ignore the curvature. It caps every weight at its inverse, and
 # keeps looking for failures where the curvature predicts none.
 _PLAIN_SHARE = 1 / 8
+# The rates at which a line's probability may fall with its root, 2% apart.
+_RATES = np.geomspace(0.2, 30, 256)
 
 
 class Spread(NamedTuple):
@@ -33,6 +40,7 @@ class Spread(NamedTuple):
 
     axes: Float[Array, "*starts d axes"]
     stds: Float[Array, "*starts axes"]
+    lag: Float[Array, "*starts"]  # How far the usual root lies beyond the design point.
 
     def sample(
         self, choice: Scalar, along: Float[Array, " axes"], z: Float[Array, " d"]
@@ -45,6 +53,15 @@ class Spread(NamedTuple):
         ratio = jnp.exp(jnp.sum((t**2 - (t / self.stds) ** 2) / 2)) / self.stds.prod()
         weight = 1 / (_PLAIN_SHARE + (1 - _PLAIN_SHARE) * ratio)
         return z + self.axes @ (t - z @ self.axes), weight
+
+
+def _saddlepoint(distance: Scalar, curvatures: Float[Array, " axes"]) -> Scalar:
+    stiffness = 1 + jnp.outer(_RATES, curvatures)
+    exponent = _RATES * (_RATES / 2 - distance) - np.log(_RATES)
+    exponent -= jnp.log(stiffness).sum(1) / 2
+    possible = (stiffness > 0).all(1)
+    best = jnp.argmin(jnp.where(possible, exponent, jnp.inf))
+    return jnp.asarray(_RATES)[best] * possible[best]
 
 
 def spreads(
@@ -76,15 +93,18 @@ def spreads(
         axes, products = lax.scan(multiply, jnp.asarray(first), length=_PASSES)[1]
         curvatures, rotation = jnp.linalg.eigh(products[-1])
         order = jnp.argsort(-jnp.abs(curvatures))
-        # Birnbaum's bound on φ(β) / Φ(-β), which stands for β where the event is not rare.
-        hazard = (sign * distance + jnp.sqrt(distance**2 + 4)) / 2
-        stiffness = jnp.clip(1 + sign * hazard * curvatures[order], *_STIFFNESS)
-        return Spread(axes[-1] @ rotation[:, order], stiffness**-0.5)
+        curvatures = curvatures[order]
+        stiffness = (
+            1 + sign * _saddlepoint(sign * distance, sign * curvatures) * curvatures
+        )
+        variances = 1 / jnp.clip(stiffness, *_STIFFNESS)
+        lag = curvatures @ jnp.minimum(variances, 1 / stiffness) / 2
+        return Spread(axes[-1] @ rotation[:, order], jnp.sqrt(variances), lag)
 
     def flat(*_: Array) -> Spread:
-        return Spread(jnp.eye(d, count), jnp.ones(count))
+        return Spread(jnp.eye(d, count), jnp.ones(count), jnp.zeros(()))
 
-    used = found.converged & (found.shares > 0)
+    used = found.shares > 0
     each = (used, found.points.T, found.directions.T, found.distances, found.slopes)
     spread = lax.map(lambda own: lax.cond(own[0], curved, flat, *own[1:]), each)
     return spread, 2 * _PASSES * count * used.sum()

@@ -37,33 +37,42 @@ class Line(NamedTuple):
 
     course: Course
     base: Base
-    meshes: Followed  # With a first axis of meshes. Its first probe is on all of them.
+    meshes: Followed  # With a first axis of meshes.
+    weights: Float[Array, " 2"]  # Of the probes, on the meshes after the coarsest.
 
     def roots_on(self, mesh: Number) -> Roots:
         return jax.tree.map(lambda each: each[mesh], self.meshes.roots)
 
     def moved(self) -> Float[Array, " meshes"]:
         """Each mesh's probability minus that of the coarsest."""
-        start, c, weight = self.course.aim.start, *self.near_probe()
+        start, c = self.course.aim.start, _probes(self.course)
 
         def explained(roots: Roots) -> Scalar:
             tails = normal_tails(jnp.maximum(roots.c, start))[1]
-            return roots.signed_sum(tails - weight * (c > roots.c))
+            return roots.signed_sum(tails - (c > roots.c[:, None]) @ self.weights)
 
-        probed = weight * fails(self.meshes.probed[:, 0])
+        probed = fails(self.meshes.probed) @ self.weights
         total = jax.vmap(explained)(self.meshes.roots) + probed
         return total - total[0]
 
-    def near_probe(self) -> tuple[Scalar, Scalar]:
-        """Where the first probe lies, and its importance weight."""
-        aim, c = self.course.aim, _probes(self.course)[0]
-        return c, jnp.where(c >= aim.start, jnp.exp((aim.probe**2 - c**2) / 2), 0)
+    def nan_part(self, mesh: Number) -> Scalar:
+        """The probability where this mesh or the coarsest gave NaN."""
+        nan = jnp.isnan(self.meshes.probed)
+        return self.base.nan_part + (nan[mesh] & ~nan[0]) @ self.weights
 
 
 def _probes(course: Course) -> Float[Array, " 2"]:
     """One is normal about the expected root, and one uniform over the whole line."""
     near = course.aim.expected + course.aim.probe
     return jnp.stack([near, MOST_SCORE * (2 * course.spare - 1)])
+
+
+def _weights(course: Course, both: Bool[Array, ""]) -> Float[Array, " 2"]:
+    """The balance heuristic's weights, for both probes or for the first alone."""
+    aim, c = course.aim, _probes(course)
+    uniform = both * (jnp.abs(c) <= MOST_SCORE) / (2 * MOST_SCORE)
+    weights = norm.pdf(c) / (norm.pdf(c - aim.expected) + uniform)
+    return jnp.where((c >= aim.start) & jnp.r_[True, both], weights, 0)
 
 
 def _expected_roots(course: Course) -> Roots:
@@ -73,11 +82,10 @@ def _expected_roots(course: Course) -> Roots:
 
 
 def _from_one_root(course: Course, found: Followed) -> Base:
-    """The tail beyond the root, corrected by both probes under the balance heuristic."""
-    aim, c, root = course.aim, _probes(course), found.roots.c[0]
-    drawn = norm.pdf(c - aim.expected) + (jnp.abs(c) <= MOST_SCORE) / (2 * MOST_SCORE)
-    weights, nan = (c >= aim.start) * norm.pdf(c) / drawn, jnp.isnan(found.probed)
-    tail = normal_tails(jnp.maximum(root, aim.start))[1]
+    """The tail beyond the root, corrected by both probes."""
+    c, weights = _probes(course), _weights(course, jnp.bool(True))
+    root, nan = found.roots.c[0], jnp.isnan(found.probed)
+    tail = normal_tails(jnp.maximum(root, course.aim.start))[1]
     missed = weights @ (fails(found.probed).astype(float) - (c > root))
     return Base(tail + missed, weights @ nan, nan.sum(dtype=float), missed)
 
@@ -115,7 +123,10 @@ def solve_line(
         return ladder(mesh, course.at(c)) + course.offsets[mesh]
 
     def on(mesh: Number, line: Line) -> Line:
-        last, wanted = line.roots_on(jnp.maximum(mesh - 1, 0)), jnp.r_[True, mesh == 0]
+        last, wanted = (
+            line.roots_on(jnp.maximum(mesh - 1, 0)),
+            jnp.r_[True, scans | (mesh == 0)],
+        )
         found = follow(partial(along, mesh), last, _probes(course), wanted, tolerance)
         base = lax.cond(mesh == 0, _from_one_root, lambda *_: line.base, course, found)
         base, found = lax.cond(
@@ -128,8 +139,9 @@ def solve_line(
         meshes = jax.tree.map(
             lambda old, new: old.at[mesh].set(new), line.meshes, found
         )
-        return Line(course, base, meshes)
+        return line._replace(base=base, meshes=meshes)
 
     blank = Followed(_expected_roots(course), jnp.zeros(2), jnp.int32(0))
     blank = jax.tree.map(lambda x: jnp.stack([x] * ladder.meshes), blank)
-    return lax.fori_loop(0, level + 1, on, Line(course, Base(*jnp.zeros(4)), blank))
+    line = Line(course, Base(*jnp.zeros(4)), blank, _weights(course, scans))
+    return lax.fori_loop(0, level + 1, on, line)

@@ -36,6 +36,9 @@ _SCAN_CALLS, _FOLLOW_CALLS = 45, 3
 _ROOT_SHARE, _LOOSEST_ROOT = 0.1, 1e-3
 # Lines are scanned while one root each would get this share of the probability wrong.
 _MOST_IRREGULAR = 2e-3
+# The finest level then takes so many lines at least, and each before so many times more, up
+# to a limit.
+_FINEST_LINES, _LINE_RATIO, _ENOUGH_LINES = 32, 8.0, 2048
 # Autodiff is wrong at a root where it departs from the secant by this share.
 _MOST_DEPARTURE = 0.2
 # The shares of the boundary that may jump, and that may so depart, as beside a kink.
@@ -83,6 +86,12 @@ class LineProbability(Quantity):
         regular = sums.extra.irregular < _MOST_IRREGULAR * sums.extra.rare
         return dataclasses.replace(self, scans=~regular[0])
 
+    def least_samples(self) -> Int[Array, " levels"]:
+        """Roots that come and go between meshes show in few lines, and then greatly."""
+        from_finest = np.arange(self.ladder.meshes)[::-1]
+        lines = np.minimum(_FINEST_LINES * _LINE_RATIO**from_finest, _ENOUGH_LINES)
+        return jnp.where(self.scans, lines.astype(int), 0)
+
     def read(self, level: Number, z: Float[Array, " dimension"]) -> Reading:
         """The probability on the coarsest mesh, and on each other as its roots move."""
         course, run = self.survey.course(z), jnp.arange(self.ladder.meshes) <= level
@@ -93,12 +102,12 @@ class LineProbability(Quantity):
         value = jnp.where(likely, 1 - course.weight * rare, course.weight * rare)
 
         first, roots = line.roots_on(jnp.int32(0)), line.roots_on(level)
-        density, nan = roots.density(start), jnp.isnan(line.meshes.probed[:, 0])
+        density, nan = roots.density(start), jnp.isnan(line.meshes.probed)
         extra = Extra(
             -course.offsets[:, roots.side] @ (density / jnp.abs(roots.slope)),
             density.sum(),
             density @ roots.lost,
-            base.nan_part + line.near_probe()[1] * (nan[level] & ~nan[0]),
+            line.nan_part(level),
             rare[0],
             jnp.abs(base.missed) + first.density(start) @ first.lost,
         )

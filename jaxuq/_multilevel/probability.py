@@ -22,8 +22,12 @@ from .quantity import pooled
 from .results import MultilevelEstimate
 
 MOST_EVENTS = 1000
-# The share of the boundary at which a level may lose its roots. Chosen by judgement.
+# The constants below were chosen by judgement.
+# The share of the boundary at which a level may lose its roots.
 _MOST_LOST = 0.05
+# The lines are uneven if they are worth fewer equal ones than the first, and it takes more
+# than the second to be worth one.
+_LEAST_EFFECTIVE, _UNEVEN_RATIO = 200, 100
 
 
 class _Found(NamedTuple):
@@ -68,10 +72,18 @@ def _one_event(job: Job, goal: Goal, limits: Limits, output: Int[Array, ""]) -> 
     lower = jnp.where(agreed & (answer.total >= 1), 1 - unseen, lower * ~none)
     nan_part = (sums.extra.nan_part / sums.counted).max(0)
     lost = (sums.extra.lost > _MOST_LOST * sums.extra.density).any(0)
+    rare = jnp.minimum(answer.total, 1 - answer.total)
+    effective = rare**2 / (done.terms.variance / sums.counted).sum(0)
+    uneven = effective < jnp.minimum(
+        _LEAST_EFFECTIVE, sums.counted.sum(0) / _UNEVEN_RATIO
+    )
+    unaimed = ~lines.survey.reached & (rare > LEAST_PROBABILITY)
     status |= (
         answer.status
         | flag(none, EstimateStatus.NO_FAILURES)
         | flag(nan_part > NAN_SHARE * value, EstimateStatus.NAN)
+        | flag(unaimed, EstimateStatus.NO_DESIGN_POINT)
+        | flag(uneven & ~none, EstimateStatus.UNEVEN_WEIGHTS)
         | flag(lost, EstimateStatus.LOST_ROOTS)
     )
     # A traced limit could not be checked, and must not read as "always fails".

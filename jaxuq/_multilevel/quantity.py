@@ -53,6 +53,10 @@ class Quantity(eqx.Module):
         """The quantity that takes the next samples, given the sum of all before."""
         return self
 
+    def least_samples(self) -> Int[Array, " levels"]:
+        """The samples that each level needs before its variance can be believed."""
+        return jnp.zeros(self.ladder.meshes, int)
+
     @abc.abstractmethod
     def read(self, level: Number, z: Float[Array, " d"]) -> Reading:
         """One sample of a level."""

@@ -15,6 +15,10 @@ from .levels import Levels
 _OF_PROBABILITY = PROBLEMS | {
     EstimateStatus.TOLERANCE_NOT_MET: "The budget ran out before the tolerance was met. "
     "Raise max_cost or rtol.",
+    EstimateStatus.NO_DESIGN_POINT: "No search came to the failure boundary on the coarsest "
+    "mesh, so the lines may miss failures. Drop that mesh, or use Adaptive on each mesh.",
+    EstimateStatus.UNEVEN_WEIGHTS: "A few lines carry most of the estimate, so its interval "
+    "is unreliable. Raise max_cost, drop the coarsest mesh, or use Adaptive on each mesh.",
 }
 _OF_MEAN = PROBLEMS | {
     EstimateStatus.TOLERANCE_NOT_MET: "The tolerance was not met. Raise max_cost or rtol; "

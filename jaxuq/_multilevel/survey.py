@@ -1,5 +1,6 @@
 """What is learned of the failure boundary before any line is drawn."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, Scalar
 from .._inputs.special import normal_tails
 from .._reliability.design_points import STARTS, DesignPoints, find_design_points
 from .._reliability.line_sample import Aim, aim_lines
-from .._reliability.margin import Margin, fails
+from .._reliability.margin import fails
 from .._sampling.memory import map_points
 from .answer import Goal
 from .bias import limit_of
@@ -19,6 +20,11 @@ from .ladder import Ladder
 
 # The scores that choose a design point, a spread and a far probe.
 _CHOICES = 3
+# The constants below were chosen by judgement.
+# Few lines may be drawn, so finding every mode rests on the searches, which are cheap.
+_SEARCHES = 2 * STARTS
+# A point is on the boundary within this many standard deviations.
+_MOST_GAP = 0.2
 
 
 class Course(NamedTuple):
@@ -39,6 +45,7 @@ class Survey(NamedTuple):
     """The design points of the coarsest mesh, and the boundary around each."""
 
     found: DesignPoints
+    reached: Bool[Array, ""]  # Whether any search came to the boundary.
     spreads: Spread
     sides: Int[Array, " starts"]
     # What takes each mesh's margins to the continuum's, at each design point.
@@ -74,6 +81,17 @@ class Survey(NamedTuple):
         )
 
 
+class _Visit(NamedTuple):
+    """Some points, and what every mesh gave there."""
+
+    found: DesignPoints
+    margins: Float[Array, "starts meshes sides"]
+    reached: Bool[Array, ""]
+    offset: Float[Array, " sides"]  # What was added to the coarsest mesh in the search.
+    error: Float[Array, " sides"]  # The finest mesh's margins minus the coarsest's.
+    calls: Float[Array, " meshes"]
+
+
 def survey(
     ladder: Ladder, goal: Goal, chunk_size: int | None, key: PRNGKeyArray
 ) -> tuple[Survey, Float[Array, " meshes"]]:
@@ -84,40 +102,61 @@ def survey(
     def coarse(offset: Float[Array, " sides"], z: Float[Array, "d k"]) -> Array:
         return map_points(lambda z: (ladder.coarsest(z) + offset).min(), z, chunk_size)
 
-    def margin(medians: Float[Array, "meshes sides"]) -> Margin:
-        return lambda z: coarse(_finite(medians[-1] - medians[0]), z)
-
     def solve(point: tuple[Array, Array]) -> Float[Array, "meshes sides"]:
         return ladder.climb(point[0], jnp.where(point[1], top, -1))
 
-    def visit(medians: Array, searches: Array) -> tuple[Array, tuple]:
+    def visit(last: _Visit, number: Int[Array, ""]) -> tuple[_Visit, _Visit]:
+        """Solve at the origin; at the coarsest mesh's nearest design point; and at all
+        those that it has once its error there, or else at the origin, is taken out."""
+        offset = jnp.where(number == 2, last.error, 0)
         found = lax.cond(
-            searches,
-            lambda: find_design_points(margin(medians), d, STARTS, key),
+            number > 0,
+            lambda: _nearest(
+                find_design_points(partial(coarse, offset), d, _SEARCHES, key)
+            ),
             lambda: _origin(d),
         )
-        margins = lax.map(solve, (found.points.T, found.distinct))
-        return jnp.where(searches, medians, margins[0]), (found, margins)
+        wanted = found.distinct & ((number == 2) | (jnp.arange(STARTS) == 0))
+        margins = lax.map(solve, (found.points.T, wanted))
+        gap = (margins[0, 0] + offset).min() / found.slopes[0]
+        reached = jnp.abs(gap) < _MOST_GAP
+        error = _finite(margins[0, -1] - margins[0, 0])
+        error = jnp.where(reached | (number == 0), error, last.error)
+        calls = (last.calls + wanted.sum()).at[0].add(found.calls)
+        now = _Visit(found, margins, reached, offset, error, calls)
+        return now, now
 
-    # One loop visits the origin and then the design points, so each mesh is compiled once.
-    blank = jnp.zeros_like(jax.eval_shape(solve, (jnp.zeros(d), True)))
-    medians, visits = lax.scan(visit, blank, jnp.array([False, True]))
-    found, margins = jax.tree.map(lambda each: each[1], visits)
-    likely = fails(medians[-1].min())
-    spread, curvature_calls = spreads(margin(medians), found, likely)
+    # One loop makes the three visits, so that each mesh is compiled once.
+    sides = jnp.zeros_like(jax.eval_shape(ladder.coarsest, jnp.zeros(d)))
+    margins, calls = jnp.zeros((STARTS, top + 1, len(sides))), jnp.zeros(top + 1)
+    blank = _Visit(_origin(d), margins, jnp.bool(False), sides, sides, calls)
+    (found, margins, reached, offset, _, calls), visits = lax.scan(
+        visit, blank, jnp.arange(3)
+    )
+    likely = fails(visits.margins[0, 0, -1].min())
+    # The far edge of a band faces the origin. Lines towards its near edge cross it too.
+    facing = found.distinct & ((found.distances < 0) == likely)
+    found = found._replace(distinct=jnp.where(facing.any(), facing, found.distinct))
+    spread, curvature_calls = spreads(partial(coarse, offset), found, likely)
 
     series = margins.swapaxes(0, 1).reshape(ladder.meshes, -1)
     limits = limit_of(series, goal.h, goal.order, goal.confidence).value
     limits = jnp.where(jnp.isnan(limits), series[-1], limits).reshape(STARTS, -1)
     distances = found.distances + _finite(limits.min(1) / found.slopes)
-    calls = jnp.full(ladder.meshes, 1.0 + found.distinct.sum())
     return Survey(
-        found._replace(distances=distances),
+        found._replace(distances=distances + spread.lag),
+        reached,
         spread,
         limits.argmin(1),
         _finite(limits[:, None] - margins),
         likely,
-    ), calls.at[0].add(found.calls + curvature_calls)
+    ), calls.at[0].add(curvature_calls)
+
+
+def _nearest(found: DesignPoints) -> DesignPoints:
+    """The first `STARTS` points, the distinct ones before the others."""
+    kept = jnp.argsort(~found.distinct)[:STARTS]
+    return DesignPoints._make([*(each[..., kept] for each in found[:-1]), found.calls])
 
 
 def _origin(dimension: int) -> DesignPoints:
