@@ -137,7 +137,8 @@ class ChaosBasis(eqx.Module):
 
     def variables(self, x: Float[Any, " d *batch"]) -> list[Any]:
         """Each independent variable. XLA drops those of a list that are not used."""
-        u = [self._standardised(i, x[i])[0] for i in range(len(self.names))]
+        standardised = self._standardised  # Equinox is slow to bind a method.
+        u = [standardised(i, x[i])[0] for i in range(len(self.names))]
         if self.whitening is not None:
             scores = namespace(self, x).stack([u[i] for i in self.correlated])
             mixed = _product(self.whitening, scores)

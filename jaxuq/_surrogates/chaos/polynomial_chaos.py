@@ -1,11 +1,13 @@
 """Sparse polynomial chaos."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from ..._errors import as_count, known, require
 from ..._inputs.inputs import Inputs, require_inputs
@@ -26,6 +28,8 @@ MOST_INPUTS = 500
 # The number of equations: the runs, times inputs + 1 if they have gradients.
 MOST_EQUATIONS = 100_000
 MOST_RUNS_TIMES_INPUTS = 10**6
+# With fewer equations than this, BLAS threads only wait on each other. Chosen by judgement.
+_MOST_ON_ONE_THREAD = 1000
 
 
 class PolynomialChaos(ChaosMethod):
@@ -103,11 +107,13 @@ class PolynomialChaos(ChaosMethod):
             f"PolynomialChaos needs more runs than {len(runs)}, so that it can leave one "
             "out. Start with three for each input, or a few with gradients.",
         )
-        each = [
-            select(equations, output, basis.most_degrees, mesh.leading)
-            for output in range(len(equations.y))
-        ]
-        return ChaosSurface.fitted(self, runs, Selection.of(each, mesh))
+        small = equations.y.shape[1] <= _MOST_ON_ONE_THREAD
+        with _thread_pools().limit(limits=1 if small else None):
+            each = [
+                select(equations, output, basis.most_degrees, mesh.leading)
+                for output in range(len(equations.y))
+            ]
+            return ChaosSurface.fitted(self, runs, Selection.of(each, mesh))
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"basis": self.basis.settings()}
@@ -151,6 +157,14 @@ class PolynomialChaos(ChaosMethod):
             status,
             Selection(as_terms(degrees), mesh, chosen),
         )
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    """Those of NumPy and SciPy. Looking for them takes as long as a small fit."""
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController()
 
 
 def _require_within_limits(runs: Runs) -> None:

@@ -6,6 +6,7 @@ thousands of candidates lowers even the left-out error by luck, each term is cha
 logarithm of the number that it was chosen from, as in the extended BIC.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,8 +65,9 @@ class Search:
         self.leading, self.count = leading, int(known.sum())
         self.floor = self.count * ROUNDING**2
 
-    def best(self) -> Choice:
-        indices, q, r = self._forward()
+    def best(self, start: int) -> Choice:
+        """The best terms, of a search that begins with the first `start` candidates."""
+        indices, q, r = self._forward(start)
         scores = self._scores(indices, q, r)
         k = self.leading + int(np.argmin(scores[self.leading - 1 :]))
         indices, q, r = indices[:k], q[:k], r[:k, :k]
@@ -97,48 +99,59 @@ class Search:
         own = slice(*matrix.indptr[index : index + 2])
         return np.bincount(matrix.indices[own], matrix.data[own], len(self.y))
 
-    def _forward(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    @np.errstate(
+        divide="ignore", invalid="ignore", over="ignore"
+    )  # In spent candidates.
+    def _forward(self, start: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The terms in the order chosen, and their QR factors, with Q in rows."""
-        matrix, pool, residual = self.matrix, self.pool, self.y.copy()
-        entries = matrix if isinstance(matrix, np.ndarray) else matrix.data
-        entries = entries.reshape(len(pool.rows), -1)
-        left = np.einsum("ij,ij->i", entries, entries)
-        spent, overlap = _SPENT * left, matrix @ residual
-        most = min(self.count - 1, len(left), MOST_TERMS, MOST_ENTRIES // len(residual))
-        q, r = np.empty((most, len(residual))), np.zeros((most, most))
-        taken, indices = np.zeros(len(pool.rivals)), []
-        price = self._price(slice(None), 1)
+        matrix, pool, dense = (
+            self.matrix,
+            self.pool,
+            isinstance(self.matrix, np.ndarray),
+        )
+        entries = (matrix if dense else matrix.data).reshape(len(pool.rows), -1)
+        whole = _squares(entries)
+        most = min(self.count - 1, len(whole), MOST_TERMS, MOST_ENTRIES // len(self.y))
+        q, r = np.empty((most, len(self.y))), np.zeros((most, most))
+        first = matrix[:start] if dense else matrix[:start].toarray()
+        q.T[:, :start], r[:start, :start] = np.linalg.qr(first.T)
+        shares = matrix @ q[:start].T
+        left, spent = whole - _squares(shares), _SPENT * whole
+        residual = self.y - (q[:start] @ self.y) @ q[:start]
+        square, overlap = float(residual @ residual), matrix @ residual
+
+        indices, left[:start] = list(range(start)), 0
+        taken = np.bincount(pool.group[:start], minlength=len(pool.rivals))
+        price = self._price(slice(None), taken + 1)
         overrun = len(left) if len(left) <= min(most, _FEW) else _OVERRUN
-        square, score, least, best = residual @ residual, 0.0, np.inf, 0
-        for k in range(most):
-            index, rate = k, _CHARGE / (self.count - k)
-            if k >= self.leading:
-                free = left > spent
-                if (
-                    square <= self.floor
-                    or k > best + max(overrun, best // 2)
-                    or not free.any()
-                ):
-                    break
-                after = np.maximum(
-                    square - overlap**2 / np.where(free, left, 1), _SPENT * square
-                )
-                charges = np.exp(rate * price)[pool.group]
-                index = int(np.where(free, after * charges, np.inf).argmin())
-            new = self._row(index)
-            for _ in range(2):  # Twice is enough to keep them orthogonal to rounding.
-                shares = q[:k] @ new
-                new = new - shares @ q[:k]
+        score, least, best = 0.0, 0.0, start - 1
+        for k in range(start, most):
+            if square <= self.floor or k > best + max(overrun, (best - start) // 2):
+                break
+            after = np.maximum(square - overlap * overlap / left, _SPENT * square)
+            after *= np.exp(_CHARGE / (self.count - k) * price)[pool.group]
+            after[left <= spent] = np.inf
+            if after[index := int(after.argmin())] == np.inf:
+                break
+            new, chosen = self._row(index), q[:k]
+            # Twice is enough to keep them orthogonal to rounding, and once if half is new.
+            for _ in range(1 if left[index] > whole[index] / 2 else 2):
+                shares = chosen @ new
+                new = new - shares @ chosen
                 r[:k, k] += shares
-            r[k, k] = np.sqrt(new @ new)
-            q[k] = new / r[k, k]
-            step, along, before = q[k] @ residual, matrix @ q[k], square
-            residual -= step * q[k]
+            r[k, k] = length = math.sqrt(new @ new)
+            q[k] = new = new / length
+            step, along, before = new @ residual, matrix @ new, square
+            residual -= step * new
             overlap -= step * along
             left -= along * along
-            left[index], square, group = 0, residual @ residual, pool.group[index]
+            left[index], square, group = (
+                0,
+                float(residual @ residual),
+                pool.group[index],
+            )
             indices.append(index)
-            change = np.log(max(square, self.floor) / max(before, self.floor))
+            change = math.log(max(square, self.floor) / before)
             score += (self.count - k - 1) * change + _CHARGE * price[group] + 1
             taken[group] += 1
             price[group] = self._price(group, taken[group] + 1)
@@ -151,7 +164,9 @@ class Search:
         self, indices: np.ndarray, q: np.ndarray, r: np.ndarray
     ) -> Float[np.ndarray, " k"]:
         """The score of the first term, of the first two, and so on."""
-        q, y, terms = q[:, self.known], self.y[self.known], np.arange(1, len(q) + 1)
+        y, terms = self.y, np.arange(1, len(q) + 1)
+        if self.count < len(y):
+            q, y = q[:, self.known], y[self.known]
         residuals = y - np.cumsum((q @ y)[:, None] * q, axis=0)
         spare = 1 - np.cumsum(q * q, axis=0)
         # A row that some term depends on, as a mesh's only run does, cannot be left out.
@@ -159,7 +174,7 @@ class Search:
         errors = residuals / np.where(free, spare, np.inf)
         continuum = self.pool.rows[indices, -1] == 0
         trace = np.cumsum(continuum @ _inverse(r) ** 2)
-        square = np.maximum((errors**2).sum(axis=1), self.floor) / free.sum(axis=1)
+        square = np.maximum(_squares(errors), self.floor) / free.sum(axis=1)
         logarithm = np.log(square * correction(self.count, terms, trace))
         group = self.pool.group[indices]
         prices = self._price(group, np.tril(group[:, None] == group).sum(axis=1))
@@ -167,7 +182,7 @@ class Search:
         # in the last few, which can fit almost anything, would outweigh all before.
         steps = (self.count - terms) * np.diff(logarithm, prepend=0) + _CHARGE * prices
         spare = self.count - terms
-        exact = ((residuals**2).sum(axis=1) <= self.floor) & (spare > 1)
+        exact = (_squares(residuals) <= self.floor) & (spare > 1)
         tested = (np.cumsum(prices) <= _MOST_PRICE * spare) | exact
         return np.where(tested, np.cumsum(steps) / self.count, np.inf)
 
@@ -192,6 +207,10 @@ class Search:
             coefficients = coefficients - coefficients[worst] * column
             covariance = covariance - np.outer(covariance[worst], column)
             keep[worst], square = False, square + explained[worst]
+
+
+def _squares(rows: Float[np.ndarray, "k n"]) -> Float[np.ndarray, " k"]:
+    return np.asarray(np.einsum("ij,ij->i", rows, rows))
 
 
 def _inverse(r: Float[np.ndarray, "k k"]) -> Float[np.ndarray, "k k"]:

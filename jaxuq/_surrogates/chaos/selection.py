@@ -1,15 +1,19 @@
-"""Choose one output's terms and its degree, by a search at each degree in turn."""
+"""Choose one output's terms and its degree, by a search at each degree in turn.
+
+Each search goes on from the terms of the one before.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from ..._numerics.monomials import count_monomials
 from .equations import Equations
 from .search import MOST_ENTRIES, Search
 from .terms import Factors, Rows, candidates
 
 _MOST_CANDIDATES = 10_000
-# Every degree is tried up to this one. Beyond it children gain two degrees at a time.
+# The degree rises by one up to this. Beyond it children gain two degrees at a time.
 _LAST_SINGLE_STEP = 4
 # A try stalls if it lowers the score by less than this, which is 2.5% of the error.
 _PROGRESS = 0.05
@@ -37,10 +41,13 @@ def select(
         _MOST_CANDIDATES, MOST_ENTRIES // n // (1 if equations.slopes is None else 4)
     )
     best, least, stalled, degree, last_tries = rows, np.inf, 0, 1, 0
+    # A degree needs no search of its own if the runs outnumber all the terms of the next.
+    while degree < min(top, _LAST_SINGLE_STEP) and count_monomials(d, degree + 1) <= n:
+        degree += 1
     while True:
         pool = candidates(most_degrees, degree, len(equations.factors), rows, room)
         matrix = equations.candidates(Factors.of(pool.rows), known)
-        choice = Search(matrix, pool, y, known, leading).best()
+        choice = Search(matrix, pool, y, known, leading).best(len(rows))
         if stalled >= _PATIENCE and degree == top and choice.score > least - _LEAP:
             return best
         rows = pool.rows[choice.indices]

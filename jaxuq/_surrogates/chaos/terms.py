@@ -102,27 +102,39 @@ def candidates(
     single = [k * steps for k in range(whole + 1, degree + 1)][: room // d]
     rows = np.vstack([chosen, children, _total_degree(d, whole), *single])
     first, label = _distinct(rows)
-    near = np.zeros(len(first), bool)
-    near[label[len(chosen) : len(chosen) + len(children)]] = True
-    order = np.argsort(first)
-    rows, near = rows[first[order]], near[order]
-    total = rows[:, :-1].sum(axis=1)
-    allowed = (total <= degree) & (rows[:, :-1] <= most_degrees).all(axis=1)
-    rows, near, total = rows[allowed], near[allowed], total[allowed]
-    traits = np.c_[total, np.count_nonzero(rows[:, :-1], axis=1), rows[:, -1], near]
-    first, group = _distinct(traits.astype(np.int8))
-    total, variables, _, near = traits[first].T
+    near = np.zeros(len(rows), bool)
+    near[first[label[len(chosen) : len(chosen) + len(children)]]] = True
+    first.sort()
+    rows, near = rows[first], near[first]
+    # NumPy sums long rows far faster than short ones.
+    degrees = np.ascontiguousarray(rows.T[:-1])
+    total = degrees.sum(axis=0)
+    allowed = (total <= degree) & (degrees <= np.c_[list(most_degrees)]).all(axis=0)
+    traits = total, (degrees > 0).sum(axis=0), rows[:, -1], near
+    shape = degree + 1, degree + 1, factors, 2
+    kind = np.ravel_multi_index([each[allowed] for each in traits], shape)
+    counts = np.bincount(kind)
+    kinds, group = np.flatnonzero(counts), np.cumsum(counts > 0)[kind] - 1
+    total, variables, _, near = np.unravel_index(kinds, shape)
     everyone = comb(d, variables) * np.maximum(comb(total - 1, variables - 1), 1)
-    return Candidates(rows, group, np.where(near, np.bincount(group), everyone), total)
+    return Candidates(
+        rows[allowed], group, np.where(near, counts[kinds], everyone), total
+    )
 
 
 def _with_factor(rows: Rows, factor: int) -> Rows:
-    return np.c_[rows[:, :-1], np.full(len(rows), factor, np.int8)]
+    rows = rows.copy()
+    rows[:, -1] = factor
+    return rows
 
 
 def _distinct(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """Where each distinct row first comes, and which of them each row is."""
-    keys = np.ascontiguousarray(rows).view(f"V{rows.shape[1]}").ravel()
+    width = rows.shape[1]
+    # A row that fits in one whole number sorts several times faster.
+    padded = np.zeros((len(rows), max(width, 8)), np.int8)
+    padded[:, :width] = rows
+    keys = padded.view(np.int64 if width <= 8 else f"V{width}").ravel()
     return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
