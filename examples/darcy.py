@@ -5,7 +5,7 @@ sealed walls. The permeability is a lognormal random field of 100 terms. No surf
 that many inputs, so `Multilevel` samples the solver itself, mostly on its coarsest mesh.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -66,18 +66,23 @@ def solver_for(inputs: uq.Inputs) -> Callable[[Array, float], Scalar]:
     return solver
 
 
+def multilevel(sizes: Sequence[float], rtol: float) -> uq.Multilevel:
+    """The method. The default cost cannot know that the iterations hardly grow."""
+    return uq.Multilevel(sizes, rtol=rtol, order=2, cost=lambda h: (sizes[-1] / h) ** 2)
+
+
 def main() -> None:
     options = start(__doc__)
     sizes = MESH_SIZES[:-1] if options.quick else MESH_SIZES
     loosen = 4 if options.quick else 1
     key, inputs = jax.random.key(0), rock()
 
-    method = uq.Multilevel(sizes, rtol=0.001 * loosen, order=2)
+    method = multilevel(sizes, 0.001 * loosen)
     mean = uq.propagate(solver_for(inputs), inputs, method=method, key=key)
     print(f"Mean outflow: {mean}\n{mean.levels}\n")
 
     def flood(std: Scalar) -> tuple[Array, uq.Estimate]:
-        inputs, method = rock(std), uq.Multilevel(sizes, rtol=0.02 * loosen, order=2)
+        inputs, method = rock(std), multilevel(sizes, 0.02 * loosen)
         result = uq.failure_probability(
             solver_for(inputs), inputs, above=LIMIT, method=method, key=key
         )

@@ -1,14 +1,14 @@
 """Multilevel against one mesh on Darcy flow, and its intervals against exact answers.
 
-Times are CPU seconds of a call that is already compiled. A method on the finest mesh would
-take hours to reach the same error, so it is run briefly and its time is scaled as 1 / error².
-It is not charged for its mesh error, which `Multilevel`'s interval includes.
+Times are CPU seconds of a call that is already compiled. A peer's time is scaled as 1 / error²
+to `Multilevel`'s total error. For the probability, the peers are told each mesh's bias for
+free, use the mesh on which that error is cheapest, and run at about the size that it needs.
 """
 
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from multilevel_problems import APART, DEVELOPMENT, Problem
-from timing import against, parser, start
+from scipy.stats import norm
+from timing import against, parser, race, start
 
 import jaxuq as uq
 
@@ -27,12 +28,12 @@ KEY = jax.random.key(0)
 
 
 class Run(NamedTuple):
-    """Root mean square half-width and mean seconds of warm calls; the first's; a result."""
+    """Root mean square half-width and mean seconds of warm calls; the first's; the results."""
 
     half_width: float
     seconds: float
     cold: float
-    result: Any
+    results: list[Any]
 
 
 def timed(call: Callable[..., Any], repeats: int) -> Run:
@@ -43,52 +44,69 @@ def timed(call: Callable[..., Any], repeats: int) -> Run:
     results = [compiled(key) for key in jax.random.split(KEY, repeats)]
     halves = [np.diff(result.interval) / 2 for result in results]
     seconds = (time.process_time() - ready) / repeats
-    return Run(np.sqrt(np.mean(np.square(halves))), seconds, ready - begun, results[0])
+    return Run(np.sqrt(np.mean(np.square(halves))), seconds, ready - begun, results)
 
 
-def compare(title: str, own: Run, peers: dict[str, Run], target: float) -> None:
-    print(f"{title}: {own.result}\n{own.result.levels}")
-    print(f"  Multilevel: {own.seconds:.2f} s, after {own.cold:.0f} s of compiling")
-    for name, peer in peers.items():
-        scaled = peer.seconds * (peer.half_width / own.half_width) ** 2
-        print(
-            f"  {name}: {peer.seconds:.1f} s for ±{peer.half_width:.2g}, scaled to "
-            f"{scaled:,.0f} s {against(scaled / own.seconds, target)}"
-        )
-    print(flush=True)
+def describe(title: str, own: Run) -> None:
+    print(f"{title}: {own.results[0]}\n{own.results[0].levels}")
+    print(
+        f"  Multilevel: {own.seconds:.2f} s for ±{own.half_width:.2g}, after "
+        f"{own.cold:.0f} s of compiling"
+    )
 
 
-def speed(quick: bool) -> None:
+def compare(name: str, peer: Run, own: Run, bias: float, target: float) -> None:
+    scaled = peer.seconds * (peer.half_width / (own.half_width - bias)) ** 2
+    print(
+        f"  {name}: {peer.seconds:.1f} s for ±{peer.half_width:.2g}, scaled to "
+        f"{scaled:,.0f} s {against(scaled / own.seconds, target)}",
+        flush=True,
+    )
+
+
+def cheapest_mesh(solver: Callable, inputs: uq.Inputs, own: Run) -> tuple[float, float]:
+    """The mesh on which sampling reaches a probability's total error soonest; its bias."""
+    value = np.mean([result.value for result in own.results])
+    shifts = np.mean([result.levels.mesh_error for result in own.results], axis=0)
+    biases = np.abs(norm.cdf(norm.ppf(value) + shifts) - value)
+    x, times = inputs.sample(uq.Sobol(128), key=KEY), {}
+    for h, bias in zip(own.results[0].levels.h, biases, strict=True):
+        if bias < own.half_width:
+            (solves,) = race(partial(jax.jit(jax.vmap(partial(solver, h=h))), x))
+            times[h, bias] = solves.warm / (own.half_width - bias) ** 2
+    print(f"  Each mesh's bias: {', '.join(f'{b / value:.2%}' for b in biases)}")
+    return min(times, key=times.get, default=(h, 0.0))
+
+
+def speed(quick: bool, parts: Sequence[str]) -> None:
     sizes = darcy.MESH_SIZES[: 3 if quick else None]
     inputs = darcy.rock()
     solver = darcy.solver_for(inputs)
-    finest = partial(solver, h=sizes[-1])
 
-    def mean(model: Any, method: Any, repeats: int = 1) -> Run:
+    def mean(model: Any, method: Any, repeats: int) -> Run:
         return timed(partial(uq.propagate, model, inputs, method=method), repeats)
 
-    def probability(model: Any, method: Any, repeats: int = 1) -> Run:
+    def probability(model: Any, method: Any, repeats: int) -> Run:
         options = {"above": darcy.LIMIT, "method": method}
         return timed(partial(uq.failure_probability, model, inputs, **options), repeats)
 
-    compare(
-        "Mean outflow",
-        mean(solver, uq.Multilevel(sizes, rtol=0.001, order=2), 3),
-        {"MonteCarlo(512)": mean(finest, uq.MonteCarlo(512))},
-        20,
-    )
-    # One search for the design point is enough here, and spares the peers a fixed cost.
-    compare(
-        "Probability",
-        probability(solver, uq.Multilevel(sizes, rtol=0.02, order=2), 3),
-        {
-            "LineSampling(64)": probability(finest, uq.LineSampling(64, starts=1)),
-            "ImportanceSampling(2048)": probability(
-                finest, uq.ImportanceSampling(2048, starts=1)
-            ),
-        },
-        10,
-    )
+    if "mean" in parts:
+        describe("Mean outflow", own := mean(solver, darcy.multilevel(sizes, 0.001), 3))
+        peer = mean(partial(solver, h=sizes[-1]), uq.MonteCarlo(512), 1)
+        compare("MonteCarlo(512) on the finest mesh", peer, own, 0, 20)
+    if "probability" in parts:
+        own = probability(solver, darcy.multilevel(sizes, 0.02), 2 if quick else 8)
+        describe("Probability", own)
+        h, bias = cheapest_mesh(solver, inputs, own)
+        # One search for the design point is enough here, and spares the peers a fixed cost.
+        for method, n, repeats in (
+            (uq.ImportanceSampling, 2**16, 3),
+            (uq.LineSampling, 2**11, 1),
+        ):
+            n //= 32 if quick else 1
+            peer = probability(partial(solver, h=h), method(n, starts=1), repeats)
+            compare(f"{method.__name__}({n}) at h = 1/{1 / h:g}", peer, own, bias, 10)
+    print()
 
 
 def coverage(problem: Problem, seeds: int) -> str:
@@ -112,12 +130,12 @@ def coverage(problem: Problem, seeds: int) -> str:
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--only", choices=["speed", "coverage"])
+    parts = ["mean", "probability", "coverage"]
+    options.add_argument("--only", nargs="+", choices=parts, default=parts)
     chosen = options.parse_args()
     start(chosen.device)
-    if chosen.only != "coverage":
-        speed(chosen.quick)
-    if chosen.only != "speed":
+    speed(chosen.quick, chosen.only)
+    if "coverage" in chosen.only:
         seeds = 10 if chosen.quick else 100
         print(f"95% intervals of {seeds} seeds, of which 93% should hold")
         for title, problems in (("Development", DEVELOPMENT), ("Set apart", APART)):

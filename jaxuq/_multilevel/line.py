@@ -77,8 +77,9 @@ def _weights(course: Course, both: Bool[Array, ""]) -> Float[Array, " 2"]:
 
 def _expected_roots(course: Course) -> Roots:
     alike = (course.aim.expected, course.slope, course.side)
+    c, slope, side = (jnp.full(ROOTS, each) for each in alike)
     first = jnp.arange(ROOTS) == 0
-    return Roots(*(jnp.full(ROOTS, each) for each in alike), first, first & False)
+    return Roots(c, slope, side, first, jnp.zeros_like(first))
 
 
 def _from_one_root(course: Course, found: Followed) -> Base:

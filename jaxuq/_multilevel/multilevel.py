@@ -13,6 +13,7 @@ from .._convergence.extrapolate import as_order
 from .._convergence.series import MOST_MESHES
 from .._errors import as_confidence, as_count, as_positive, require, require_float64
 from .._inputs.inputs import Inputs, require_continuous
+from .._progress import working
 from .._reliability.counting import Limits
 from .._runs.meshes import LEAST_MESH_RATIO
 from .._sampling.bits import require_key
@@ -153,9 +154,10 @@ class Multilevel(Scheme):
         solver.report_mistakes(inputs)
         batches = Batches(self.batch_size, self.chunk_size or chunk_size, self.devices)
         job = Job(solver, inputs.transform, batches, key)
-        with naming_the_chunk("Multilevel(..., chunk_size=4)"):
+        with naming_the_chunk("Multilevel(..., chunk_size=4)"), working("Sampling"):
             result = on_devices(_compiled, job, kernel, self, confidence, *rest)
-            warn_of_problems(jax.block_until_ready(result))
+            jax.block_until_ready(result)
+        warn_of_problems(result)
         return result
 
 

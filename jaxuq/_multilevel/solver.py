@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from .._errors import require, warn
+from .._errors import outermost, require, warn
 from .._inputs.inputs import Inputs
 from .._sampling.first_trace import Findings, first_trace
 from .._sampling.model import call_model
-from .._sampling.stages import outermost
 
 _ADVICE = "use run_study, which takes any solver. Multilevel passes h as a Python float"
 
@@ -25,7 +24,7 @@ class _OnMesh(eqx.Module):
     function: Any
     h: float = eqx.field(static=True)
 
-    def __call__(self, x: Float[Array, " d"]) -> Any:
+    def __call__(self, x: Float[Any, " d"]) -> Any:
         return self.function(x, self.h)
 
 

@@ -16,7 +16,7 @@ H = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
 BUDGET = 2e7
 METHOD = uq.Multilevel(H, rtol=0.02, order=2, cost=lambda h: h**-2, max_cost=BUDGET)
 DEFAULTS = {"order": 2, "bias": 2, "tilt": 0.3, "curve": 0.05, "above": 3.7}
-DEFAULTS |= dict.fromkeys(["shift", "jump", "hidden", "frozen"], 0)
+DEFAULTS |= dict.fromkeys(["shift", "jump", "hidden", "frozen", "fold"], 0)
 DEFAULTS |= {"below": -np.inf, "nan_from": np.inf}
 
 
@@ -27,6 +27,7 @@ def probability(moving, p, key):
     def solver(x, h):
         a = x[0] + p["frozen"] * (jax.lax.stop_gradient(x[0]) - x[0])
         y = a + curve * x[1] ** 2 + p["jump"] * (a > 3)
+        y -= p["fold"] * (a - 3.8) ** 2
         y += h ** p["order"] * (p["bias"] + p["tilt"] * x[2] + 0.1 * a)
         y = jnp.where((h < 0.1) & (x[0] < 3.5) & (x[0] > 3.5 - p["hidden"]), 9.0, y)
         return jnp.where(x[0] > p["nan_from"], jnp.nan, y)
@@ -104,6 +105,29 @@ def test_a_coarse_root_starts_the_fine_search():
     assert np.all(solves[1:] < 6)
     assert_allclose([levels.order, levels.variance_rate], [2, 4], rtol=0.2)
     assert_allclose(levels.mesh_error, 2.37 * np.square(H), rtol=0.1)
+
+
+def test_lines_are_scanned_only_if_one_root_does_not_explain_them():
+    def solves(**changes):  # On the coarsest mesh, for a line of level 1.
+        return run(**changes)[0].levels.cost[1] * H[0] ** 2
+
+    assert solves() < 25 < 45 < solves(fold=2, curve=0)
+
+
+def test_lines_follow_the_curvature():
+    result = run(curve=0.1, bias=0, tilt=0)[0]
+    b, weights = np.polynomial.hermite_e.hermegauss(120)
+    unweighted = norm.sf(3.7 - 0.1 * b**2) ** 2 @ weights / weights.sum()
+    assert result.levels.variance[0] < unweighted / 100
+
+
+@pytest.mark.parametrize("bias", [-1, 0.5])
+def test_a_band_of_failures_is_measured_to_its_far_edge(bias):
+    edges = 3.8 + np.roots([-2, 1, 0.1])
+    truth = np.ptp(norm.sf(edges))
+    results = [run(seed, fold=2, curve=0, bias=bias)[0] for seed in range(10)]
+    assert sum(holds(result, truth) for result in results) >= 9
+    assert_allclose([result.value for result in results], truth, rtol=0.05)
 
 
 def test_failures_that_only_the_finest_mesh_has_are_not_lost():

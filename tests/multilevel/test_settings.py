@@ -41,6 +41,13 @@ def test_bad_settings(sizes, options, words):
         uq.Multilevel(sizes, **options)
 
 
+def swallowing(x, h):
+    try:
+        return math.exp(x[0]) + h
+    except Exception:
+        return 0.0
+
+
 @pytest.mark.parametrize(
     ("solver", "options", "words"),
     [
@@ -49,11 +56,32 @@ def test_bad_settings(sizes, options, words):
         (lambda x, h: jnp.full(round(1 / h), x[0]), {}, "one shape on every mesh"),
         (lambda x, h: jnp.full(1001, x[0]), {}, "at most 1,?000"),
         (lambda x, h: x[0] + h, {"max_cost": 10}, "Raise max_cost"),
+        (
+            lambda x, h: x[int(h < 0.01)],
+            {},
+            r"reads x\[1\]",
+        ),  # On the finest mesh alone.
+        (swallowing, {}, "catches JAX's exceptions"),
     ],
 )
 def test_bad_solvers_and_budgets(solver, options, words, key):
     with pytest.raises(ValueError, match=words):
         uq.propagate(solver, INPUTS, method=uq.Multilevel(H, **options), key=key)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("solver", "words"),
+    [
+        (lambda x, h: x[0] + h * np.random.default_rng().normal(), "numpy.random"),
+        (lambda x, h: 1 + h, "ignores a traced point"),
+    ],
+)
+def test_doubtful_solvers_are_warned_of_before_any_solve(solver, words, key):
+    with pytest.raises(uq.JaxuqWarning, match=words):
+        uq.failure_probability(
+            solver, INPUTS, above=3, method=uq.Multilevel(H), key=key
+        )
 
 
 def test_it_needs_float64_and_for_a_probability_continuous_inputs(key):
