@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .unrolled import estrin
+
 # The Taylor series of 2^x. Derived: for |x| <= 1/2 the next term is below float64's rounding.
 _SERIES = [math.log(2) ** k / math.factorial(k) for k in range(13)]
 # Of float64: the bias of the exponent, and the bits of the mantissa.
@@ -21,14 +23,10 @@ def decay(x: Array) -> Array:
     """exp(-x) for finite float64 x >= 0, with a relative error of a few (1 + x) epsilons."""
     power = x * (-1 / math.log(2))
     whole = jnp.round(power)
-    terms, step = list(_SERIES), power - whole
-    while len(terms) > 1:  # Estrin's scheme.
-        pairs = [a + b * step for a, b in zip(terms[::2], terms[1::2], strict=False)]
-        terms, step = pairs + terms[2 * len(pairs) :], step * step  # type: ignore[assignment]
     # The sum holds the biased exponent in its lowest bits.
     biased = jnp.maximum(whole, -_BIAS) + (2.0**_MANTISSA + _BIAS)
     bits = lax.bitcast_convert_type(biased, jnp.int64) << _MANTISSA
-    return terms[0] * lax.bitcast_convert_type(bits, jnp.float64)
+    return estrin(_SERIES, power - whole) * lax.bitcast_convert_type(bits, jnp.float64)
 
 
 decay.defjvps(lambda tangent, value, _: -tangent * value)

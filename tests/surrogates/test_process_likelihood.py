@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from jaxuq._numerics.exponential import decay
 from jaxuq._surrogates.process import kernel, slopes
+from jaxuq._surrogates.process.additive import Additive
 from jaxuq._surrogates.process.likelihood import Likelihood
 from jaxuq._surrogates.process.mesh_error import MeshError
 from jaxuq._surrogates.process.posterior import Learned, Posterior
@@ -130,3 +131,15 @@ def test_decay_is_the_exponential():
     found = jax.jit(decay)(np.r_[x, 710, 1e300, np.nan])
     assert (abs(found[:-3] / np.exp(-x) - 1) < 3 * (1 + x) * np.finfo(float).eps).all()
     assert_allclose(found[-3:], [0, 0, np.nan], atol=0)
+
+
+def test_the_additive_series_holds_to_rounding_at_every_length_and_distance():
+    hyper, rng = draw(0, 2, 1)[0], np.random.default_rng(0)
+    runs, weights = np.r_[[[1, -1]], rng.uniform(-1, 1, (8, 2))], rng.normal(size=9)
+    points = rng.normal(size=(200, 2)) * 10 ** rng.uniform(-2, 4, (200, 1))
+    summed = jax.jit(jax.vmap(Additive.__call__, (None, 0)))
+    for length in (0.05, 0.3, 0.79, 0.81, 1.5, 10, 200):
+        own = hyper._replace(additive=0.0, additive_length=np.log(length))
+        exact = kernel.additive(points, runs, length) @ weights
+        found = summed(Additive.of(own, runs, weights, None), points)
+        assert_allclose(found, exact, rtol=0, atol=1e-13 * (1 + length**2))

@@ -1,9 +1,9 @@
 """Covariances with the runs times their weights, in the form that samples fastest.
 
 Under `vmap`, XLA would store several arrays of runs times samples for the matrices of
-`kernel`. Here its polynomial terms are summed over the runs once, when the process is fitted.
-The others are added run by run, in one fused loop that stores nothing but the total. A test
-holds the two forms together.
+`kernel`. Here its polynomial and additive terms are summed over the runs once, when the process
+is fitted. The others are added run by run, in one fused loop that stores nothing but the total.
+A test holds the two forms together.
 
 The covariance with a slope is the derivative of that with a value, by the run's place. So a
 run with slopes adds the derivative of its term along their weights.
@@ -17,12 +17,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from ..._numerics.arrays import namespace
 from ..._numerics.exponential import decay
+from ..._numerics.unrolled import running_sum
 from . import kernel
+from .additive import Additive
 from .kernel import Hyperparameters, Scalar, Sizes, variogram, variogram_slope
 
 Point = Float[Array, " d"]
@@ -42,40 +44,31 @@ _FAR_ALONG = 600.0
 _sum = functools.partial(functools.reduce, add)
 
 
-class Amplitudes(NamedTuple):
-    """The factors of the terms that `Continuum` adds run by run."""
-
-    smooth: Scalar
-    additive: Scalar
-    kinks: Scalar
-    jumps: Scalar
-    # Inverse squared lengths, of the smooth and additive terms; and the rough term's inverse.
-    across: Float[Any, " d"]
-    alone: Scalar
-    roughness: Scalar
-
-    def anchored(self, gaps: Entries) -> tuple[Any, Any]:
-        """The variogram of the smooth and additive terms, and the squared distance."""
-        squares = [gap * gap for gap in gaps]
-        between = _sum(map(mul, squares, self.across))
-        own = _sum(variogram(square * self.alone) for square in squares)
-        return self.smooth * variogram(between) + self.additive * own, between
+def _square(entries: Entries) -> Any:
+    return _sum(each * each for each in entries)
 
 
 class Continuum(NamedTuple):
     """`kernel.continuum(hyper, u[None], runs) @ weights + offset`, as a function of u.
 
     Attributes:
-        rows: For each run its place, its distance along the ridge, and the ridge's variance
-            times the exponentials of plus and minus that distance.
+        smooth, kinks, jumps: The variances of those terms.
+        inverse_lengths, roughness: One over the lengths, and over the rough terms' own.
+        rows: For each run its place over the lengths, its distance along the ridge, and the
+            ridge's variance times the exponentials of plus and minus that distance.
         moves: The derivative of `rows` along the weights of the slopes, if there are any.
     """
 
-    amplitudes: Amplitudes
+    smooth: Scalar
+    kinks: Scalar
+    jumps: Scalar
+    inverse_lengths: Float[Any, " d"]
+    roughness: Scalar
     direction: Float[Any, " d"]
     constant: Scalar
     linear: Float[Any, " d"]
     quadratic: Float[Any, "d d"]
+    additive: Additive
     total_weight: Scalar
     weights: Weights
     rows: Float[Any, "n d+3"]
@@ -92,42 +85,39 @@ class Continuum(NamedTuple):
     ) -> "Continuum":
         xp, d = namespace(hyper, runs, weights), runs.shape[1]
         variance = Hyperparameters._make(xp.exp(2 * each) for each in hyper)
-        a = Amplitudes(
-            variance.smooth * kernel.unit_slope(xp.exp(hyper.lengths), d),
-            variance.additive * (1 + variance.additive_length) / d,
-            variance.kinks,
-            variance.jumps,
-            1 / variance.lengths,
-            1 / variance.additive_length,
-            xp.exp(-hyper.rough_length),
-        )
-        anchored, between = a.anchored(runs.T)
+        inverse = xp.exp(-hyper.lengths)
+        smooth = variance.smooth * kernel.unit_slope(1 / inverse, d)
+        places, signs = runs * inverse, np.array([1, -1])
+        squares = (places * places).sum(1)
         along = (runs * hyper.direction).sum(1)[:, None]
-        ridge = variance.ridge * xp.exp(along * np.array([1, -1]))
-        constant = offset + weights @ (kernel.CONSTANT + anchored)
+        ridge = variance.ridge * xp.exp(along * signs)
+        constant = offset + weights @ (kernel.CONSTANT + smooth * variogram(squares))
         first, moves = runs * weights[:, None], None
         moments = kernel.inner(first.T, runs.T)
         if slope_weights is not None:
-            slopes = a.smooth * variogram_slope(between)[:, None] * a.across
-            slopes += a.additive * variogram_slope(runs * runs * a.alone) * a.alone
-            constant += 2 * (slopes * runs * slope_weights).sum()
+            shifts = slope_weights * inverse
+            constant += 2 * smooth * variogram_slope(squares) @ (places * shifts).sum(1)
             mixed = kernel.inner(slope_weights.T, runs.T)
             first, moments = first + slope_weights, moments + mixed + mixed.T
             move = (slope_weights * hyper.direction).sum(1)[:, None]
-            moves = xp.hstack([slope_weights, move, move * ridge * np.array([1, -1])])
+            moves = xp.hstack([shifts, move, move * ridge * signs])
         return cls(
-            a,
+            smooth,
+            variance.kinks,
+            variance.jumps,
+            inverse,
+            xp.exp(-hyper.rough_length),
             hyper.direction,
             constant,
             variance.linear / d * first.sum(0),
             2 * variance.interaction * kernel.pair_scale(d) * xp.tril(moments, -1),
+            Additive.of(hyper, runs, weights, slope_weights),
             weights.sum(),
-            *_in_blocks(weights, xp.hstack([runs, along, ridge]), moves),
+            *_in_blocks(weights, xp.hstack([places, along, ridge]), moves),
         )
 
     def __call__(self, u: Point) -> Scalar:
-        point = list(u)
-        a = self.amplitudes._replace(across=list(self.amplitudes.across))
+        point, place = list(u), list(map(mul, u, self.inverse_lengths))
         # The ridge's exp(-|a - b|) is a product of two exponentials, which need no loop.
         along = _sum(map(mul, point, self.direction))
         near = jnp.clip(along, -_FAR_ALONG, _FAR_ALONG)
@@ -135,11 +125,12 @@ class Continuum(NamedTuple):
 
         def term(row: Float[Array, " d+3"]) -> Scalar:
             *run, at, up, down = row
-            anchored, between = a.anchored(map(sub, point, run))
-            rough = jnp.sqrt(between + kernel.ROUNDED_CUSP) * a.roughness
+            between = _square(map(sub, place, run))
+            rough = jnp.sqrt(between + kernel.ROUNDED_CUSP) * self.roughness
+            cusps = (self.kinks * rough + (self.kinks + self.jumps)) * decay(rough)
             gap = along - at
             ridge = (1 + abs(gap)) * jnp.where(gap >= 0, fall * up, rise * down)
-            return (a.kinks * (1 + rough) + a.jumps) * decay(rough) - anchored + ridge
+            return cusps + (ridge - self.smooth * variogram(between))
 
         if len(point) <= _FEW_INPUTS:
             slopes = [
@@ -150,8 +141,8 @@ class Continuum(NamedTuple):
             ]
         else:
             slopes = self.linear + kernel.inner(self.quadratic, u)
-        start = self.constant + self.total_weight * a.anchored(point)[0]
-        start += _sum(map(mul, point, slopes))
+        start = self.constant + _sum(map(mul, point, slopes)) + self.additive(u)
+        start += self.total_weight * self.smooth * variogram(_square(place))
         return _over_runs(term, start, len(u), self.weights, self.rows, self.moves)
 
 
@@ -170,16 +161,14 @@ def coupling(
     (smooth,), (meshed,) = kernel.coupling_amplitudes(hyper, s, t, len(u))
 
     def apart(gaps: Entries) -> Scalar:
-        return variogram(_sum(gap * gap for gap in gaps) * inverse)
+        return variogram(_square(gaps) * inverse)
 
     own = apart(u - anchor)
 
     def term(row: tuple[Point, Scalar, Scalar]) -> Scalar:
         run, smooth, meshed = row
         both = list(map(mul, point, run))
-        pairs = (_sum(both) ** 2 - _sum(map(mul, both, both))) * kernel.pair_scale(
-            len(u)
-        )
+        pairs = (_sum(both) ** 2 - _square(both)) * kernel.pair_scale(len(u))
         anchored = own + apart(run - anchor) - apart(map(sub, point, run))
         return smooth * anchored + meshed * pairs
 
@@ -209,14 +198,11 @@ def _over_runs(
 ) -> Scalar:
     """`start`, plus each row's `term` times its weight, plus its derivative along `moves`."""
 
-    def step(total: Scalar, one: tuple[Scalar, Any, Any]) -> tuple[Scalar, None]:
-        weight, row, move = one
+    def weighted(weight: Scalar, row: Any, move: Any) -> Scalar:
         if move is None:
-            return total + weight * term(row), None
+            return weight * term(row)
         value, change = jax.jvp(term, (row,), (move,))
-        return total + weight * value + change, None
+        return weight * value + change
 
-    # Reverse mode works each term out again, instead of storing them all.
-    again = jax.checkpoint(step, prevent_cse=False)
     block = _BLOCK if inputs <= _FEW_INPUTS else 1
-    return lax.scan(again, start, (weights, rows, moves), unroll=block)[0]
+    return running_sum(weighted, start, (weights, rows, moves), block)

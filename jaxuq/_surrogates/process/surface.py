@@ -89,7 +89,9 @@ class ProcessSurface(Surrogate):
         if self.runs.y.ndim == 1:
             return function(self.posterior)
         if is_traced(self):
-            return jax.vmap(function, out_axes=-1)(self.posteriors)
+            # Under `vmap`, each process would take both sides of its branches.
+            found = jax.lax.map(function, self.posteriors)
+            return jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), found)
         found = [function(self._process(i)) for i in range(self.runs.y.shape[1])]
         return jax.tree.map(lambda *each: namespace(each).stack(each, axis=-1), *found)
 
