@@ -23,6 +23,8 @@ _SCAN_STEPS = 8
 _ROOT_TOLERANCE = 1e-5
 # About the model calls that an arc takes, with the checks on its two crossings.
 CALLS_PER_ARC = 40
+# Derived: the next term of a cosine is 1 / 18!, which is float64's rounding.
+_SERIES_TERMS = 8
 
 
 class Points(NamedTuple):
@@ -39,6 +41,15 @@ class Points(NamedTuple):
         rows = jax.vmap(jnp.searchsorted)(passed, targets)
         z = jnp.take_along_axis(self.z, rows[None], axis=2, mode="clip")
         return Points(z, jnp.broadcast_to(total / count, rows.shape))
+
+
+def _circle(angle: Array) -> tuple[Array, Array]:
+    """The cosine and sine of at most 1 radian, by series. XLA's own do not vectorise."""
+    square, cosine, sine = angle * angle, jnp.ones_like(angle), jnp.ones_like(angle)
+    for n in range(2 * _SERIES_TERMS, 0, -2):
+        cosine = 1 - cosine * square * (1 / (n * (n - 1)))
+        sine = 1 - sine * square * (1 / (n * (n + 1)))
+    return cosine, angle * sine
 
 
 def cross_boundary(
@@ -63,7 +74,8 @@ def cross_boundary(
     step = window / _SCAN_STEPS
 
     def at(time: Array) -> Float[Array, "d replicates 2 k"]:
-        return z * jnp.cos(time) + velocity * jnp.sin(time)
+        cosine, sine = _circle(time)
+        return z * cosine + velocity * sine
 
     def along(time: Array) -> Float[Array, "replicates 2 k"]:
         return margin(lax.collapse(at(time), 1)).reshape(velocity.shape[1:])

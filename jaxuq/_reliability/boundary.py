@@ -6,7 +6,7 @@ where they graze it. Arcs are equally good everywhere. So each takes its part of
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ from .patches import Patches, arc_patches, joined, line_patches
 
 # The constants below were chosen by judgement. examples/benchmarks/gradients.py measures
 # the errors that they give together.
-_LINES = 4096
+_LINES = 2048
 # A round follows so many arcs for each replicate, from seeds picked among more points.
 _ARCS = 128
 _POINTS_PER_ARC = 32
@@ -46,8 +46,10 @@ _MOST_SCATTER = 0.1
 # The default calls it noisy from here on, since all its rounds then fell far short. On a
 # boundary of many small pockets, a scatter of 7% came with a gradient a fifth too low.
 _MOST_SCATTER_AFTER_ROUNDS = 0.04
-# From this probability on, plain points find enough seeds.
+# From this probability on, plain points find enough seeds for every round.
 _COMMON = 0.04
+# So many are enough for the first round, which is the last if the lines suffice.
+_LEAST_PLAIN_SEEDS = 256
 # The points in each step of an exploration, at least and for each input.
 _LEAST_EXPLORED = 4096
 _EXPLORED_PER_INPUT = 256
@@ -82,9 +84,14 @@ class Boundary(NamedTuple):
 class _Seeds(NamedTuple):
     """Where arcs start: on the rarer side of the boundary."""
 
-    # From a round's number and uniform numbers, to a point for each of those.
-    draw: Callable[[Int[Array, ""], Float[Array, "replicates count"]], Points]
+    # From a round's number, uniform numbers and the last round's mixture, to a point for
+    # each of those numbers and this round's mixture.
+    draw: Callable[
+        [Int[Array, ""], Float[Array, "replicates count"], Any], tuple[Points, Any]
+    ]
+    mixture: Mixture | None  # Before the first round.
     size: int  # For each replicate.
+    rounds: int  # At most.
     failing: Bool[Array, ""]
     probability: Scalar  # Of that side, roughly.
 
@@ -96,6 +103,7 @@ class _Rounds(NamedTuple):
     arcs: Patches
     probability: Float[Array, " replicates"]  # Of the seeds, summed over the rounds.
     boundary: Boundary
+    mixture: Mixture | None
 
 
 def _power_of_two(most: float) -> int:
@@ -144,7 +152,7 @@ def _combine(lines: Patches, arcs: Patches, unknown: Scalar, beta: Scalar) -> Bo
 
 
 def _sample(
-    margin: Margin, sample: LineSample, seeds: _Seeds, rounds: int, key: PRNGKeyArray
+    margin: Margin, sample: LineSample, seeds: _Seeds, key: PRNGKeyArray
 ) -> tuple[Boundary, Float[Array, " replicates"]]:
     """Add rounds of arcs to the lines, until the boundary is known well enough.
 
@@ -153,12 +161,13 @@ def _sample(
     d, lines = len(sample.origins), line_patches(margin, sample)
     unknown = sample.lines.unknown @ sample.weights
     beta = -ndtri(jnp.clip(seeds.probability, jnp.finfo(float).tiny, 0.5))
-    size = REPLICATES * seeds.size
+    size, rounds = REPLICATES * seeds.size, seeds.rounds
     draw = MonteCarlo(size).draw(key, d + 1, size, np.array([rounds * size]))
 
     def add(state: _Rounds) -> _Rounds:
         scores = draw(jnp.int32(0), state.done).reshape(d + 1, REPLICATES, -1)
-        starts = seeds.draw(state.done, normal_tails(scores[-1])[0])
+        places = normal_tails(scores[-1])[0]
+        starts, mixture = seeds.draw(state.done, places, state.mixture)
         points = cross_boundary(margin, starts, scores[:-1], seeds.failing, beta)
         # Another arc's velocity is independent of this one's crossings.
         others = jnp.tile(scores[:-1, ::-1], 2)
@@ -172,7 +181,8 @@ def _sample(
         boundary = _combine(
             lines, arcs._replace(areas=arcs.areas / done), unknown, beta
         )
-        return _Rounds(done, arcs, state.probability + starts.weights.sum(1), boundary)
+        probability = state.probability + starts.weights.sum(1)
+        return _Rounds(done, arcs, probability, boundary, mixture)
 
     def unfinished(state: _Rounds) -> Bool[Array, ""]:
         rough = (state.boundary.scatter > _GOAL) & (state.done < rounds)
@@ -184,7 +194,7 @@ def _sample(
     blank = jax.tree.map(
         jnp.zeros_like, jax.eval_shape(_combine, lines, arcs, unknown, beta)
     )
-    start = _Rounds(jnp.int32(0), arcs, jnp.zeros(REPLICATES), blank)
+    start = _Rounds(jnp.int32(0), arcs, jnp.zeros(REPLICATES), blank, seeds.mixture)
     end = lax.while_loop(unfinished, add, start)
     return end.boundary, end.probability / end.done
 
@@ -196,12 +206,14 @@ def from_lines(limit: LimitState, sample: LineSample, key: PRNGKeyArray) -> Boun
     masses = by_replicate(sample.lines.masses[side] * sample.weights)
     points = Points(lax.collapse(z, 2), lax.collapse(masses, 1))
     seeds = _Seeds(
-        lambda _, places: points.resampled(places),
+        lambda _, places, mixture: (points.resampled(places), mixture),
+        None,
         max(_power_of_two(len(sample.weights) / (2 * REPLICATES)), _LEAST_ARCS),
+        1,
         ~sample.likely,
         sample.terms.sum(),
     )
-    return _sample(limit._margin(), sample, seeds, 1, key)[0]
+    return _sample(limit._margin(), sample, seeds, key)[0]
 
 
 def _importance_seeds(
@@ -212,26 +224,38 @@ def _importance_seeds(
     failing, rare = value <= 0.5, jnp.minimum(value, 1 - value)
     size = min(effort.size, max(_LEAST_EXPLORED, _EXPLORED_PER_INPUT * d))
     rarer = dataclasses.replace(limit, sign=jnp.where(failing, 1.0, -1.0))
-    mixture = lax.cond(
-        rare < _COMMON,
-        lambda: explore(rarer, keys[0], size, 0.95).mixture,
-        lambda: Mixture.plain(d),
-    )
     count = _power_of_two(min(_ROUND_NUMBERS / d, _ARCS))
     chunk = count * _POINTS_PER_ARC
+    cost = REPLICATES * count * (_POINTS_PER_ARC + CALLS_PER_ARC)
+    rounds = min(max(effort.calls // cost, 1), _MOST_ROUNDS)
+    # A first round of few seeds needs many others to make up for it.
+    least = _LEAST_PLAIN_SEEDS / (REPLICATES * chunk) * (_MOST_ROUNDS / rounds)
+    # The round from which on the seeds come from an exploration.
+    explored_from = jnp.select([rare >= _COMMON, rare >= least], [rounds, 1], 0)
     sobol = Sobol(REPLICATES * chunk)
     scores = sobol.draw(keys[1], d + 1, chunk, sobol.sizes)
 
-    def draw(number: Array, places: Array) -> Points:
+    def draw(number: Array, places: Array, mixture: Mixture) -> tuple[Points, Mixture]:
+        mixture = lax.cond(
+            number == explored_from,
+            lambda: explore(rarer, keys[0], size, 0.95).mixture,
+            lambda: mixture,
+        )
+
         def pick(replicate: Array) -> Points:
-            z, weights = mixture.sample(scores(replicate, number))
+            z, weights = lax.cond(
+                number < explored_from,
+                lambda scores: (scores[:-1], jnp.ones(chunk)),
+                mixture.sample,
+                scores(replicate, number),
+            )
             weights *= (fails(margin(z)) == failing) / sobol.n
             return Points(z[:, None], weights[None]).resampled(places[replicate, None])
 
         z, weights = lax.map(pick, jnp.arange(REPLICATES, dtype=jnp.int32))
-        return Points(jnp.moveaxis(z[:, :, 0], 0, 1), weights[:, 0])
+        return Points(jnp.moveaxis(z[:, :, 0], 0, 1), weights[:, 0]), mixture
 
-    return _Seeds(draw, count, failing, rare)
+    return _Seeds(draw, Mixture.plain(d), count, rounds, failing, rare)
 
 
 def from_scratch(
@@ -246,9 +270,7 @@ def from_scratch(
     found = find_design_points(margin, limit.dimension, STARTS, keys[0])
     sample = sample_lines(margin, found, _LINES, keys[1])
     seeds = _importance_seeds(limit, value, effort, keys[2])
-    cost = REPLICATES * seeds.size * (_POINTS_PER_ARC + CALLS_PER_ARC)
-    rounds = min(max(effort.calls // cost, 1), _MOST_ROUNDS)
-    boundary, parts = _sample(margin, sample, seeds, rounds, keys[3])
+    boundary, parts = _sample(margin, sample, seeds, keys[3])
 
     failing, rare = seeds.failing, seeds.probability
     # 1 - value has lost the digits of a small safe side.

@@ -31,7 +31,7 @@ _NO_GRADIENT = (
     | EstimateStatus.BOUNDARY_MISSED
 )
 # The points of one backward pass. Few, so that those of no weight can be skipped.
-_BLOCK = 256
+_BLOCK = 128
 
 Locate = Callable[[ClosedLimitState, Any, PRNGKeyArray], Boundary]
 

@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from .._inputs.special import normal_score, normal_tails
+from .._numerics.unrolled import fold
 from .margin import MOST_SCORE, Brackets, Margin, crossings, fails
 
 # Where a line is scanned, in standard deviations from its origin and from its expected
@@ -43,13 +44,18 @@ def _draw(
     share: Float[Array, " k"],
 ) -> Float[Array, " k"]:
     """The c of each line that has this share of the stretches' mass before it."""
-    passed = jnp.cumsum(mass, axis=0)
+    # A product with a triangle is far quicker than XLA's running sum.
+    triangle = jnp.tri(len(mass), dtype=mass.dtype)
+    passed = jnp.matmul(triangle, mass, precision="highest")
     target = share * passed[-1]
-    row = jnp.argmax((passed >= target) & (mass > 0), axis=0)[None]
+    rows = jnp.arange(len(mass), dtype=jnp.int32)[:, None]
+    reached = (passed >= target) & (mass > 0)
+    row = fold(jnp.minimum, jnp.where(reached, rows, len(mass) - 1))[None]
     rest, before, after = (
-        jnp.take_along_axis(each, row, axis=0)[0]
-        for each in (passed - target, below[1:], above[1:])
+        jnp.take_along_axis(each, row, axis=0, mode="clip")[0]
+        for each in (passed, below[1:], above[1:])
     )
+    rest -= target
     before, after = before - rest, after + rest
     tail = 2 * jnp.maximum(jnp.minimum(before, after), jnp.finfo(float).tiny)
     c = normal_score(jnp.where(before < after, tail, -tail))
