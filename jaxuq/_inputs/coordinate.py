@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import Scalar
 
 from .._numerics.arrays import namespace
+from .distribution import Distribution, Support
 
 
 class Coordinate(eqx.Module):
@@ -67,3 +68,17 @@ class Coordinate(eqx.Module):
         xp, (lower, upper) = namespace(self, v), self.support
         logit = v + xp.log((self.centre - lower) / (upper - self.centre))
         return logit < 0, xp.exp(xp.where(logit < 0, logit, -logit))
+
+
+class OnCoordinate(Distribution):
+    """A distribution whose support is that of its `Coordinate`."""
+
+    coordinate: eqx.AbstractVar[Coordinate]
+
+    @property
+    def support(self) -> Support:
+        return self.coordinate.support
+
+    @property
+    def _interior(self) -> Scalar:
+        return self.coordinate.centre

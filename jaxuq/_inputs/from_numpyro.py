@@ -12,8 +12,8 @@ from jaxtyping import Scalar
 
 from .._errors import known, require
 from .closed_form import Exponential, Gumbel, LogNormal, Normal, Uniform, Weibull
-from .coordinate import Coordinate
-from .distribution import Distribution, Support, Values
+from .coordinate import Coordinate, OnCoordinate
+from .distribution import Distribution, Values
 from .gamma_beta import Beta, Gamma
 from .inverted import InvertedDistribution
 from .listed import Discrete
@@ -107,7 +107,7 @@ def _listed(law: Any, index: tuple[int, ...]) -> Discrete:
     return Discrete(values[:, *index], jnp.exp(law.log_prob(values))[:, *index])
 
 
-class Wrapped(InvertedDistribution):
+class Wrapped(OnCoordinate, InvertedDistribution):
     """One entry of a continuous NumPyro distribution that has `cdf` and `icdf`.
 
     Those cannot tell a probability near 1 from 1. So a far tail is integrated from the
@@ -184,14 +184,6 @@ class Wrapped(InvertedDistribution):
             # Where the sum has not died away by its ends, there is no such moment.
             sizes = jnp.abs(terms) * weights
             return jnp.where(sizes[0] + sizes[-1] < 1e-4 * sizes.max(), moment, jnp.inf)
-
-    @property
-    def support(self) -> Support:
-        return self.coordinate.support
-
-    @property
-    def _interior(self) -> Scalar:
-        return self.coordinate.centre
 
     def density(self, x: Values) -> Values:
         return jnp.exp(self._call("log_prob", x))

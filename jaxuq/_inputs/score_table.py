@@ -9,8 +9,8 @@ from jax import Array
 from jaxtyping import Float, Scalar
 
 from .._numerics.arrays import namespace
-from .coordinate import Coordinate
-from .distribution import Distribution, Support, Values
+from .coordinate import Coordinate, OnCoordinate
+from .distribution import Values
 from .listed import count_below
 from .special import normal_tails, score_of_tails
 
@@ -38,7 +38,7 @@ def _interpolate(at: Array, x: Array, y: Array, slopes: Array) -> Array:
     return hermite(at, *pairs)
 
 
-class ScoreTable(Distribution):
+class ScoreTable(OnCoordinate):
     """Cubics between knots, at each of which a coordinate and its normal score are known.
 
     Attributes:
@@ -53,14 +53,6 @@ class ScoreTable(Distribution):
     std: Scalar
 
     _elementwise: ClassVar[bool] = False
-
-    @property
-    def support(self) -> Support:
-        return self.coordinate.support
-
-    @property
-    def _interior(self) -> Scalar:
-        return self.coordinate.centre
 
     def _score(self, x: Values) -> Values:
         v = self.coordinate.of(x)
