@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy.special import ndtri, stdtrit
 
-from .._numerics.eager import library, repeat
+from .._numerics.eager import library, while_loop
 
 Interval = tuple[Float[Array, "*shape"], Float[Array, "*shape"]]
 
@@ -15,6 +15,8 @@ Interval = tuple[Float[Array, "*shape"], Float[Array, "*shape"]]
 _EXACT_TERMS = 128
 # Enough for that sum to settle from the worst start, at a count of 0 or 1.
 _NEWTON_STEPS = 16
+# After a step this small, Newton's method has only its square left to go.
+_SETTLED = 1e-7
 # Keeps an effective count that is whole, up to rounding, from being floored to one less.
 _WHOLE_MARGIN = 1e-3
 
@@ -38,15 +40,14 @@ def _upper_log_odds(
     # Sum over whichever outcome is rare: at most `hits` hits, or under `misses` misses.
     direct = hits < misses
     last = xp.where(direct, hits, misses - 1)
-    if xp is np and np.all(last >= _EXACT_TERMS):
-        return start
     trials = (hits + misses)[..., None]
     j = np.arange(_EXACT_TERMS, dtype=start.dtype)
     sign = xp.where(direct, 1.0, -1.0)
     target = xp.where(direct, np.log(tail), np.log1p(-tail)).astype(start.dtype)
     ratios = xp.log(xp.maximum(trials - j + 1, 1) / np.maximum(j, 1))
 
-    def newton(v: Array) -> Array:
+    def newton(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+        v, steps, _ = state
         odds = (sign * v)[..., None]
         terms = xp.cumsum(xp.where(j > 0, ratios + odds, 0), -1)
         terms = xp.where(j <= last[..., None], terms, -np.inf)
@@ -55,9 +56,12 @@ def _upper_log_odds(
         total = peak + xp.log(xp.exp(terms - peak[..., None]).sum(-1))
         final = xp.where(j == last[..., None], terms, 0).sum(-1)
         slope = -(hits + misses - last) * _sigmoid(sign * v) * xp.exp(final - total)
-        return v - sign * xp.clip((total - target) / slope, -1, 1)
+        change = xp.clip((total - target) / slope, -1, 1)
+        change = xp.where(last < _EXACT_TERMS, change, 0)
+        return v - sign * change, steps + 1, xp.any(abs(change) > _SETTLED)
 
-    return xp.where(last < _EXACT_TERMS, repeat(_NEWTON_STEPS, newton, start), start)
+    first = start, 0, xp.any(last < _EXACT_TERMS)
+    return while_loop(lambda s: s[2] & (s[1] < _NEWTON_STEPS), newton, first)[0]
 
 
 def _sigmoid(odds: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -31,8 +31,11 @@ from .tallies import map_tallies, merge
 _PILOT = 256
 # A summary holds about four arrays of float64 as large as a chunk's outputs.
 _BYTES_PER_OUTPUT = 32
-# A lane's chunks are this many times smaller. Tuned on a core with 1 MB of cache.
+# A lane's chunks are this many times smaller, so as to fit in one core's cache, if that leaves
+# them so many points. Tuned on a core with 1 MB.
 _LANE_SHRINKAGE = 4
+_LEAST_LANE_CHUNK = 1024
+_MOST_CHUNKS = 2**30
 
 
 class Chunk(NamedTuple):
@@ -75,15 +78,18 @@ class Loop:
         self.output: tuple[int, ...] = jax.eval_shape(self._point, x).shape
         self.largest = int(method.sizes[0])
         self._threads = 1 if job.lane is None else job.lane.threads
-        # A lane's chunk has one core's cache to fit in.
-        crowding = copies if job.lane is None else copies * _LANE_SHRINKAGE
-        self.chunk = method.chunk(self.sets * len(inputs), self.largest, crowding)
+        self.chunk = method.chunk(self.sets * len(inputs), self.largest, copies)
         if not method.chunk_size:
+            # A summary of several passes costs too much for each chunk to have more.
+            if job.lane is not None and not reused:
+                least = max(_LEAST_LANE_CHUNK, method.n // (_MOST_CHUNKS // 4))
+                smaller = self.chunk // _LANE_SHRINKAGE
+                self.chunk = smaller if smaller >= least else self.chunk
             need = self.chunk * copies * math.prod(self.output) * _BYTES_PER_OUTPUT
             self.chunk = max(points_at_once(need * self._threads, self.chunk), 2)
         self.chunks = -(-self.largest // self.chunk)
         require(
-            self.chunks * method.replicates < 2**30,
+            self.chunks * method.replicates < _MOST_CHUNKS,
             f"n = {method.n:,} needs more than 2^30 chunks. Raise chunk_size.",
         )
         self._draw = method.draw(key, self.sets * len(inputs), self.chunk, method.sizes)

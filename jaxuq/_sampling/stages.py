@@ -1,6 +1,8 @@
 """Hints to XLA that make sampling several times faster on a CPU, and quicker to compile."""
 
+import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -40,6 +42,8 @@ _QUICK_COMPILATION: dict[str, Any] = (
     if jax.__version_info__ < (0, 11)
     else {}
 )
+# A scatter to so few indices takes no time to speak of. Chosen by judgement.
+_FEW_INDICES = 64
 
 
 def stage(function: Callable[[], Array], step: Array) -> Array:
@@ -66,15 +70,12 @@ def tuned_jit(function: Function) -> Function:
     another compiles as usual.
     """
     plain: Any = eqx.filter_jit(function)
-    wide = _wide_jit(plain, _EVERY_CORE, lambda _: True)
-    narrow = _jit(function, compiler_options=_EVERY_CORE | _QUICK_COMPILATION)
+    tuned = _with_options(plain, _EVERY_CORE, lambda _: True)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if not outermost() or jax.default_backend() != "cpu":
-            return plain(*args)
-        result = wide(*args)
-        return narrow(*args) if result is None else result
+        on_a_cpu = outermost() and jax.default_backend() == "cpu"
+        return tuned(*args) if on_a_cpu else plain(*args)
 
     return call  # type: ignore[return-value]
 
@@ -83,19 +84,56 @@ def one_core_jit(
     function: Callable[..., Any], allows: Callable[[Jaxpr], bool]
 ) -> Callable[..., Any]:
     """`tuned_jit` for one core of a CPU. A call gives None unless it `allows` the trace."""
-    return _wide_jit(eqx.filter_jit(function), _ONE_CORE, allows)
+    return _with_options(eqx.filter_jit(function), _ONE_CORE, allows)
 
 
-def _wide_jit(
-    plain: Any, options: dict[str, Any], allows: Callable[[Jaxpr], bool]
-) -> Any:
-    def checked(*args: Any) -> Any:
-        traced = eqx.filter_make_jaxpr(plain)(*args)[0].jaxpr
-        sound = allows(traced) and not any(map(_takes_an_angle, equations(traced)))
-        return plain(*args) if sound else None
+@dataclasses.dataclass(frozen=True)
+class _Suits:
+    """Which compiler options suit a trace."""
 
-    checked.__name__ = checked.__qualname__ = plain.__name__  # For JAX's logs.
-    return _jit(checked, compiler_options=options | _QUICK_COMPILATION | _WIDE_VECTORS)
+    wide: bool = True
+    quick: bool = True
+
+
+def _with_options(
+    plain: Any, always: dict[str, Any], allows: Callable[[Jaxpr], bool]
+) -> Callable[..., Any]:
+    """Compile with the options that suit the trace.
+
+    They must be given before it is known. So a first program, made with the usual ones,
+    returns either the result or the options that suit, and `jit` remembers which.
+    """
+
+    @functools.cache
+    def program(given: _Suits) -> Any:
+        def checked(*args: Any) -> Any:
+            traced = eqx.filter_make_jaxpr(plain)(*args)[0].jaxpr
+            if not allows(traced):
+                return None
+            steps = list(equations(traced))
+            suits = _Suits(
+                not any(map(_takes_an_angle, steps)), not any(map(_scatters, steps))
+            )
+            return plain(*args) if suits == given else suits
+
+        checked.__name__ = checked.__qualname__ = plain.__name__  # For JAX's logs.
+        options = always | (_WIDE_VECTORS if given.wide else {})
+        options |= _QUICK_COMPILATION if given.quick else {}
+        return _jit(checked, compiler_options=options)
+
+    def call(*args: Any) -> Any:
+        result = program(_Suits())(*args)
+        return program(result)(*args) if isinstance(result, _Suits) else result
+
+    return call
+
+
+def _scatters(equation: JaxprEqn) -> bool:
+    """Whether it writes to many indices, which the older code generator does slowly."""
+    if not equation.primitive.name.startswith("scatter"):
+        return False
+    indices: Any = equation.invars[1].aval
+    return math.prod(indices.shape[:-1]) > _FEW_INDICES
 
 
 def _takes_an_angle(equation: JaxprEqn) -> bool:
