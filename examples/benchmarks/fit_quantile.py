@@ -1,4 +1,4 @@
-"""Derive the coefficients of the normal quantile in jaxuq/_inputs/special.py."""
+"""Derive the coefficients of the normal quantile and logarithm in jaxuq/_inputs/special.py."""
 
 import mpmath as mp
 
@@ -36,6 +36,19 @@ def fit(above: int, below: int) -> tuple[list[float], list[float], float]:
     return [float(c) for c in top], [float(c) for c in bottom], float(error)
 
 
+def log_ratio() -> tuple[list[float], float]:
+    """log((1 + s) / (1 - s)) / s in powers of s², and its relative error."""
+    reach = 1.001 * (3 - 2 * mp.sqrt(2)) ** 2
+    terms, error = mp.chebyfit(
+        lambda u: (2 * mp.atanh(mp.sqrt(u)) / mp.sqrt(u) - 2) / u,
+        [1e-30, reach],
+        7,
+        error=True,
+    )
+    return [2.0, *map(float, reversed(terms))], float(error * reach / 2)
+
+
 if __name__ == "__main__":
     for name, degrees in (("float64", (13, 12)), ("float32", (6, 6))):
         print(name, *fit(*degrees), sep="\n")
+    print("logarithm", *log_ratio(), sep="\n")

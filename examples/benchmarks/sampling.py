@@ -1,10 +1,12 @@
-"""Sampling speed and memory, against NumPy, SciPy and OpenTURNS in the same run."""
+"""Sampling speed and memory, against Numba, NumPy, SciPy and OpenTURNS in the same run."""
 
+import os
 import resource
 import subprocess
 import sys
 from collections.abc import Callable
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -16,6 +18,28 @@ from timing import against, parser, race, start
 import jaxuq as uq
 
 THRESHOLD = -1.0
+
+
+@cache
+def numba_failures() -> Callable[..., int]:
+    """A compiled count for three inputs, which keeps each point in registers."""
+    import numba
+
+    @numba.njit(nogil=True, fastmath=True)
+    def failures(rng: np.random.Generator, n: int, b: tuple, a: tuple) -> int:
+        hits = 0
+        for _ in range(n):
+            x, y, z = (
+                rng.standard_normal(),
+                rng.standard_normal(),
+                rng.standard_normal(),
+            )
+            value = x * (b[0] + a[0] * x + a[1] * y + a[2] * z)
+            value += y * (b[1] + a[3] * y + a[4] * z) + z * (b[2] + a[5] * z)
+            hits += value < THRESHOLD
+        return hits
+
+    return failures
 
 
 class Quadratic:
@@ -61,6 +85,17 @@ class Quadratic:
     def numpy_monte_carlo(self, n: int) -> float:
         rng = np.random.default_rng(0)
         return self.chunked(lambda chunk: rng.standard_normal((self.d, chunk)), n)
+
+    def numba_monte_carlo(self, n: int) -> float:
+        """On every core, with a generator for each."""
+        failures, threads = numba_failures(), os.cpu_count() or 1
+        terms = tuple(self.linear), tuple(self.square[np.triu_indices(3)])
+        with ThreadPoolExecutor(threads) as pool:
+            hits = pool.map(
+                lambda rng: failures(rng, n // threads, *terms),
+                np.random.default_rng(0).spawn(threads),
+            )
+            return sum(hits) / (n // threads * threads)
 
     def scipy(self, engine: type[qmc.QMCEngine], n: int) -> float:
         # A hypercube for each chunk is SciPy's quickest way, as it shuffles in cache.
@@ -109,13 +144,19 @@ def surfaces(d: int, n: int) -> None:
         (uq.LatinHypercube, "SciPy", partial(problem.scipy, qmc.LatinHypercube), 5),
         (uq.Sobol, "SciPy", partial(problem.scipy, qmc.Sobol), 5),
     ]
+    if d == 3:
+        halved = partial(uq.MonteCarlo, hash_bits=32)
+        rows[:0] = [
+            (each, "Numba", problem.numba_monte_carlo, 1.5)
+            for each in (uq.MonteCarlo, halved)
+        ]
     for method, peer_name, peer, target in rows:
         jax.clear_caches()
-        name = f"{method.__name__}, {d} inputs, vs {peer_name}"
+        label = getattr(method, "__name__", "With hash_bits=32")
+        name = f"{label}, {d} inputs, vs {peer_name}"
+        sizes = (4 * n, 4 * n) if peer_name == "Numba" else (n, n // 4)
         try:
-            compare(
-                name, lambda n, m=method: problem.jaxuq(m(n)), peer, (n, n // 4), target
-            )
+            compare(name, lambda n, m=method: problem.jaxuq(m(n)), peer, sizes, target)
         except ImportError:
             print(f'{name:<42}skipped: pip install ".[benchmark]"')
 

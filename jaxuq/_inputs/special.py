@@ -34,6 +34,11 @@ _QUANTILE_32 = (
     (1.0, 0.10579322238827318, 0.03681883078695499, 0.002735728061142537,
      0.0003130508644631777, 6.985479994017991e-06, 1.1562799568302616e-08),
 )
+# log((1 + s) / (1 - s)) / s in powers of s², to 5e-18 for |s| <= 0.172, from the same file.
+_LOG_RATIO = (
+    2.0, 0.666666666666667, 0.3999999999989889, 0.28571428626253836, 0.22222211089379496,
+    0.1818289243253687, 0.15331611722055008, 0.14617807153417325,
+)
 # fmt: on
 
 
@@ -52,18 +57,19 @@ def _polynomial(coefficients: Sequence[float], t: Array) -> Array:
 
 def _log_ratio(s: Array) -> Array:
     """log((1 + s) / (1 - s)) for |s| <= 0.172."""
-    return s * _polynomial([2 / (2 * k + 1) for k in range(10)], s * s)
+    return s * _polynomial(_LOG_RATIO, s * s)
 
 
 def _log_positive(x: Array) -> Array:
     if x.dtype != jnp.float64:
         return jnp.log(x)
     # x = 2^exponent * mantissa, with the mantissa between sqrt(1/2) and sqrt(2).
-    one, root_half = np.array([1.0, math.sqrt(0.5)]).view(np.uint64)
+    one, root_half, large = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.uint64)
     bits = lax.bitcast_convert_type(x, jnp.uint64)
     biased = (bits + (one - root_half)) >> 52
     mantissa = lax.bitcast_convert_type(bits - (biased << 52) + one, jnp.float64)
-    exponent = (biased.astype(jnp.int32) - 1023).astype(x.dtype)
+    # The last bits of 2^52 count in ones, which converts them with no change of width.
+    exponent = lax.bitcast_convert_type(biased | large, jnp.float64) - (2.0**52 + 1023)
     return exponent * math.log(2) + _log_ratio((mantissa - 1) / (mantissa + 1))
 
 

@@ -62,19 +62,17 @@ def mix(x: UInt32[Array, "*s"]) -> UInt32[Array, "*s"]:
 
 def staged_words(
     words: Callable[[], tuple[Array, Array]], step: Array
-) -> tuple[UInt32[Array, "*s"], UInt32[Array, "*s"]]:
-    """Two arrays of hashes, from a `stage` of their own.
+) -> UInt32[Array, "*s 2"]:
+    """Two arrays of hashes side by side, from a `stage` of their own.
 
-    A loop that ends in float64 fills only half of each vector with 32-bit words. A stage
-    has one output, so they lie side by side in it.
+    A loop that ends in float64 fills only half of each vector with 32-bit words.
     """
 
     def side_by_side() -> UInt32[Array, "*s 2"]:
         a, b = words()
         return jnp.where(lax.iota(jnp.int32, 2) == 0, a[..., None], b[..., None])
 
-    pairs = stage(side_by_side, step.astype(jnp.int32))
-    return pairs[..., 0], pairs[..., 1]
+    return stage(side_by_side, step.astype(jnp.int32))
 
 
 def signed(word: UInt32[Array, "*s"], dtype: DTypeLike) -> Float[Array, "*s"]:

@@ -43,9 +43,9 @@ class LatinHypercube(HashedSampler):
             return jnp.where(2 * stratum + 1 > size, stratum - size, stratum), jitter
 
         def tails(replicate: Array, number: Array) -> Array:
-            whole, jitter = staged_words(lambda: words(replicate, number), number)
+            pairs = staged_words(lambda: words(replicate, number), number)
             scale = 2 / all_sizes[replicate].astype(self.precision)
-            tail = signed_tail(whole, jitter, scale, self.precision)
+            tail = signed_tail(pairs[..., 0], pairs[..., 1], scale, self.precision)
             # The middle one of an odd number of strata straddles the median.
             return jnp.where(tail > 1, tail - 2, tail)
 

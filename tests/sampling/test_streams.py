@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +13,9 @@ from scipy import special, stats
 import jaxuq as uq
 from jaxuq._sampling import bits, latin, sobol
 
+halved = partial(uq.MonteCarlo, hash_bits=32)
 every_sampler = pytest.mark.parametrize(
-    "sampler", [uq.MonteCarlo, uq.LatinHypercube, uq.Sobol]
+    "sampler", [uq.MonteCarlo, halved, uq.LatinHypercube, uq.Sobol]
 )
 
 
@@ -50,11 +53,23 @@ def test_each_point_is_uniform_and_independent_between_keys(sampler, key):
         assert independence(u[::2, point, 0], u[1::2, point, 0]) > 1e-4
 
 
-@pytest.mark.parametrize("sampler", [uq.MonteCarlo, uq.LatinHypercube])
+@pytest.mark.parametrize("sampler", [uq.MonteCarlo, halved, uq.LatinHypercube])
 def test_no_serial_or_cross_key_pattern(sampler, key):
     u, v = (uniforms(sampler(2**16), 8, k) for k in jax.random.split(key))
     for other in (np.roll(u, 1, 0), np.roll(u, 256, 0), v):
         assert independence(u[:, 0], other[:, 0]) > 1e-4
+
+
+def test_half_a_hash_leaves_the_last_digits_uniform_and_independent(key):
+    u = uniforms(halved(2**16), 2, key)
+    # The rounding of u is 2^-21 of a cell.
+    within = u * 2**32 % 1
+    for other in (u[:, 0], u[:, 1], within[:, 1], np.roll(within[:, 0], 1)):
+        assert independence(within[:, 0], other) > 1e-4
+    assert independence(u[::2, 0], u[1::2, 0], bins=64) > 1e-4
+    assert_allclose(uniforms(halved(9, chunk_size=2), 2, key), u[:9], rtol=1e-12)
+    with pytest.raises(ValueError, match="hash_bits must be 32 or 64"):
+        uq.MonteCarlo(9, hash_bits=16)
 
 
 @pytest.mark.parametrize("n", [7, 100, 1023])
