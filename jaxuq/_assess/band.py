@@ -123,9 +123,7 @@ def find_band(
     ends = draws.quantile(levels)
     lower, upper = _widened(value, ends, sampled[0], standing, levels[0])
     seen = min(lower, observed[0]), max(upper, observed[1])
-    hidden = hidden_modes(
-        event.space.continuous_root, event.z, event.runs.margins, sample
-    )
+    hidden = hidden_modes(event.space.continuous_root, event.z, event.runs, sample)
     lower, upper = (
         seen[0],
         min(max(seen[1], float(_with_hidden(value, hidden).quantile(levels[1]))), 1),

@@ -44,12 +44,14 @@ class AtRuns(NamedTuple):
         own_margins: From its own output alone, if a jump's divide has a say in `margins`.
         errors: The error in the margin, when every run at the same inputs is left out.
         noise: The standard deviation of its own error.
+        excused: The margin that it owes to having an unusual error for its mesh.
     """
 
     margins: Float[np.ndarray, " n"]
     own_margins: Float[np.ndarray, " n"]
     errors: Float[np.ndarray, " n"]
     noise: Float[np.ndarray, " n"]
+    excused: Float[np.ndarray, " n"]
 
 
 class Placed(NamedTuple):
@@ -85,12 +87,14 @@ class Event:
         values, errors = zip(*((o.values, o.errors) for o in self.outputs), strict=True)
         margins = self.gauge.margin(z, values)
         slopes = np.array(self.gauge.slopes(z, values, errors))
+        usual = self.gauge.margin(z, [o.usual_values for o in self.outputs])
         noise = [p.noise(p.u, p.t) for p in (o.posterior for o in self.outputs)]
         return AtRuns(
             margins,
             margins,
             (slopes * errors).sum(axis=0),
             np.sqrt((slopes**2 * noise).sum(axis=0)),
+            np.maximum(margins - usual, 0),
         )
 
     def placed(self, design_points: Scores) -> Placed:

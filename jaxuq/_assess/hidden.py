@@ -4,14 +4,19 @@ A part fails by the least of several margins. A second mode, such as buckling be
 yield, leaves no trace on the output until it governs. So the prior holds a chance of one
 more mode, whose margin is a plane in normal scores. A run rules out each plane that would
 have given it less margin than it had. The planes that are left widen the interval.
+
+A run that came out far worse than the others foretold may have met such a mode. The prior's
+planes then count a second time, moved so as to pass through that run.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import ndtr
 
+from .event import AtRuns
 from .sample import WeightedSample
 from .space import Scores
 
@@ -24,6 +29,9 @@ _NEAREST, _FURTHEST = 0.5, 7.0
 _GENTLEST, _STEEPEST = 2.0, 40.0
 # The chances that it depends on one input, on two, on three, and on all.
 _SPARSITY = (0.4, 0.25, 0.15, 0.2)
+# A run is a clue if it has less margin than was foretold, by this many normal scores. The
+# worst few are followed up. Tuned on the development families.
+_CLUE, _MOST_CLUES = 1.0, 4
 
 
 class Planes(NamedTuple):
@@ -40,7 +48,7 @@ class Planes(NamedTuple):
         )
         return own < clearance
 
-    def select(self, rows: np.ndarray | np.bool_) -> "Planes":
+    def select(self, rows: np.ndarray | np.bool_ | slice) -> "Planes":
         return Planes._make(column[rows] for column in self)
 
 
@@ -75,16 +83,18 @@ def _prior(root: np.ndarray) -> Planes:
 def hidden_modes(
     root: Float[np.ndarray, "continuous d"],
     z: Float[np.ndarray, "n d"],
-    margins: Float[np.ndarray, " n"],
+    runs: AtRuns,
     sample: WeightedSample,
 ) -> HiddenModes:
-    """The modes that are left, given the runs' scores and their margins at h = 0."""
+    """The modes that are left, given the runs and their scores."""
     mean = np.average(sample.margin, weights=sample.weights)
     slope = np.average((sample.margin - mean) ** 2, weights=sample.weights) ** 0.5
     # A margin that is flat in the bulk must still fall to its limit somewhere.
     slope = max(slope, abs(mean) / _FURTHEST) + 1e-100
-    planes = _prior(root)
-    planes = planes.select(~planes.seen_by(z, margins / slope).any(axis=1))
+    prior = _prior(root)
+    left = prior.select(~prior.seen_by(z, runs.margins / slope).any(axis=1))
+    each = zip(left, *_through_clues(prior, z, runs, slope), strict=True)
+    planes = Planes._make(map(np.concatenate, each))
     # The share of each plane's failures that fail already, from the sampled points.
     rows = slice(0, 1024)
     beyond = (
@@ -95,6 +105,24 @@ def hidden_modes(
     known = beyond @ (weights * (sample.margin[rows] < 0)) / (beyond @ weights + 1e-300)
     added = ndtr(-planes.distances) * (1 - known)
     return HiddenModes(planes, added, _chance_of_each(planes), slope)
+
+
+def _through_clues(
+    prior: Planes, z: Float[np.ndarray, "n d"], runs: AtRuns, slope: float
+) -> Iterator[Planes]:
+    """For each clue, its share of the planes that would explain it and no other run denies."""
+    shortfalls = (runs.excused - runs.errors - 2 * runs.noise) / slope
+    worst = np.argsort(-shortfalls)[:_MOST_CLUES]
+    clues = worst[shortfalls[worst] > _CLUE]
+    clearance = (runs.margins - runs.excused) / slope
+    for turn, run in enumerate(clues):
+        planes = prior.select(slice(turn, None, len(clues)))
+        distances = planes.directions @ z[run] + clearance[run] / planes.steepness
+        planes = planes._replace(distances=distances)
+        # The same point on another mesh must differ by more than a mesh error would.
+        others = runs.margins / slope - _CLUE * (z == z[run]).all(axis=1)
+        denied = np.delete(planes.seen_by(z, others), run, axis=1)
+        yield planes.select((distances > _NEAREST) & ~denied.any(axis=1))
 
 
 def _chance_of_each(left: Planes) -> float:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._runs.ladders import Meshes
 from .._surrogates.process.kernel import Distances
 from .._surrogates.process.posterior import Projection
 from .._surrogates.process.surface import ProcessSurface, coded_inputs
@@ -38,7 +39,8 @@ class Output:
 
     Attributes:
         values: Each run's output, once it is moved to h = 0.
-        errors: The error in that, when every run at the same inputs is left out.
+        usual_values: The same, were its mesh error the median of those on its mesh.
+        errors: The error in `values`, when every run at the same inputs is left out.
     """
 
     def __init__(self, surface: ProcessSurface) -> None:
@@ -47,7 +49,12 @@ class Output:
         self.errors, stds = self._left_out()
         self._outrun, self._least_inflation = (self.errors / stds) ** 2, p.inflation
         outputs = self.standard(np.asarray(surface.runs.y))
-        self.values = outputs + p.mean(p.u, None) - p.mean(p.u, p.t)
+        corrections = p.mean(p.u, None) - p.mean(p.u, p.t)
+        self.values, self.usual_values = outputs + corrections, outputs.copy()
+        levels = [ladder.level for ladder in Meshes.of(surface.runs).ladders]
+        mesh = np.unique(levels, axis=1, return_inverse=True)[1].ravel()
+        for each in np.unique(mesh):
+            self.usual_values[mesh == each] += np.median(corrections[mesh == each])
 
     def standard(self, y: np.ndarray | float) -> np.ndarray:
         """Outputs in standardised units."""

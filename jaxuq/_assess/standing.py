@@ -85,7 +85,8 @@ class Standing(NamedTuple):
 
     @classmethod
     def of(cls, event: Event, sample: WeightedSample) -> "Standing":
-        z, (margins, _, errors, noise), least, most = event.placed(sample.design_points)
+        z, runs, least, most = event.placed(sample.design_points)
+        margins, errors, noise = runs.margins, runs.errors, runs.noise
         offsets, apart = sample.offsets(margins), np.abs(sample.offsets(sample.margin))
         boundary = apart <= max(_ON_BOUNDARY, apart.min())
         radii = np.linalg.norm(event.space.own(sample.z[boundary]), axis=1)

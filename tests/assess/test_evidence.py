@@ -288,3 +288,34 @@ MIXED = uq.Inputs(
     [[1, 0.5, 0], [0.5, 1, -0.3], [0, -0.3, 1]],
 )
 SPACE = Space.of(MIXED)
+
+
+@pytest.mark.parametrize("mesh", [0.2, 0.1], ids=["like mesh error", "like a dent"])
+def test_a_run_that_meets_a_second_mode_is_followed_up(mesh):
+    """Only the run at (3.2, 3) meets the mode, which holds four fifths of the failures."""
+    design = uq.designs.box_behnken(PLANE, mesh_sizes=(0.2, 0.1, 0.05))
+    added = np.array(
+        [
+            *(
+                [3.2, 3, mesh],
+                [3.2, 0.86, 0.05],
+                [3.39, -3.38, 0.1],
+                [3.01, -0.86, 0.05],
+            ),
+            *(
+                [-3.37, -2.63, 0.1],
+                [3.35, 2.14, 0.05],
+                [0.86, -0.47, 0.1],
+                [3.2, 0, 0.1],
+            ),
+            *([-0.48, 0.29, 0.1], [3.2, 0, 0.05], [3.2, 0, 0.2], [2, 0, 0.025]),
+        ]
+    )
+    x, h = np.r_[design.x, added[:, :2]], np.r_[design.h, added[:, 2]]
+    y = np.minimum(1.6 - x[:, 0] / 2, 4 * (2.8 - x[:, 1])) + 2 * h**2
+    question = dict(below=0.0, order=2, key=KEY)
+    result = uq.assess(uq.Runs(x, y, h), PLANE, **question)
+    assert not result.trusted and "another way to fail" in result.verdict
+    assert result.interval[1] > 3 * stats.norm.sf(3.2)  # The first mode alone.
+    a, b = uq.suggest(uq.Runs(x, y, h), PLANE, n=4, **question).x.T
+    assert ((b > 2.8) & (a < 2)).any()
