@@ -1,6 +1,7 @@
 """The distribution of a model's output."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -101,7 +102,7 @@ def _propagate(
     return to_device(result, like=y)
 
 
-@tuned_jit
+@partial(tuned_jit, brief=True)
 def _pilot(job: Job) -> Chunk:
     loop = Loop(job)
     require(

@@ -3,6 +3,7 @@
 import abc
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -265,7 +266,7 @@ class HashedSampler(Sampler):
             super()._check_points(dimension, key)
 
 
-@tuned_jit
+@partial(tuned_jit, brief=True)
 def _one_chunk(
     method: Sampler,
     seed: Seed,

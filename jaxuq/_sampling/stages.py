@@ -1,8 +1,6 @@
 """Hints to XLA that make sampling several times faster on a CPU, and quicker to compile."""
 
-import dataclasses
 import functools
-import math
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -34,6 +32,7 @@ _ONE_CORE: dict[str, Any] = {
 }
 # XLA compiles each fused step apart, at a fixed cost that is most of a first call's wait.
 # Its older code generator, which JAX 0.10 still has, takes them in one batch for each core.
+# But its scatters and its updates in place, as of a loop's state, are several times slower.
 _QUICK_COMPILATION: dict[str, Any] = (
     {
         "xla_cpu_use_fusion_emitters": False,
@@ -42,8 +41,6 @@ _QUICK_COMPILATION: dict[str, Any] = (
     if jax.__version_info__ < (0, 11)
     else {}
 )
-# A scatter to so few indices takes no time to speak of. Chosen by judgement.
-_FEW_INDICES = 64
 
 
 def stage(function: Callable[[], Array], step: Array) -> Array:
@@ -63,19 +60,23 @@ def stage(function: Callable[[], Array], step: Array) -> Array:
     return lax.platform_dependent(cpu=apart, default=traced_once)
 
 
-def tuned_jit(function: Function) -> Function:
+def tuned_jit(function: Function, *, brief: bool = False) -> Function:
     """`equinox.filter_jit` that lets XLA use every core and the widest vectors of a CPU.
 
     JAX takes compiler options at the outermost `jit` only, so a call from inside
-    another compiles as usual.
+    another compiles as usual. A `brief` function compiles sooner, and may run slower.
     """
     plain: Any = eqx.filter_jit(function)
-    tuned = _with_options(plain, _EVERY_CORE, lambda _: True)
+    options = _EVERY_CORE | (_QUICK_COMPILATION if brief else {})
+    wide = _wide_jit(plain, options, lambda _: True)
+    narrow = _jit(function, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        on_a_cpu = outermost() and jax.default_backend() == "cpu"
-        return tuned(*args) if on_a_cpu else plain(*args)
+        if not outermost() or jax.default_backend() != "cpu":
+            return plain(*args)
+        result = wide(*args)
+        return narrow(*args) if result is None else result
 
     return call  # type: ignore[return-value]
 
@@ -84,56 +85,19 @@ def one_core_jit(
     function: Callable[..., Any], allows: Callable[[Jaxpr], bool]
 ) -> Callable[..., Any]:
     """`tuned_jit` for one core of a CPU. A call gives None unless it `allows` the trace."""
-    return _with_options(eqx.filter_jit(function), _ONE_CORE, allows)
+    return _wide_jit(eqx.filter_jit(function), _ONE_CORE, allows)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Suits:
-    """Which compiler options suit a trace."""
+def _wide_jit(
+    plain: Any, options: dict[str, Any], allows: Callable[[Jaxpr], bool]
+) -> Any:
+    def checked(*args: Any) -> Any:
+        traced = eqx.filter_make_jaxpr(plain)(*args)[0].jaxpr
+        sound = allows(traced) and not any(map(_takes_an_angle, equations(traced)))
+        return plain(*args) if sound else None
 
-    wide: bool = True
-    quick: bool = True
-
-
-def _with_options(
-    plain: Any, always: dict[str, Any], allows: Callable[[Jaxpr], bool]
-) -> Callable[..., Any]:
-    """Compile with the options that suit the trace.
-
-    They must be given before it is known. So a first program, made with the usual ones,
-    returns either the result or the options that suit, and `jit` remembers which.
-    """
-
-    @functools.cache
-    def program(given: _Suits) -> Any:
-        def checked(*args: Any) -> Any:
-            traced = eqx.filter_make_jaxpr(plain)(*args)[0].jaxpr
-            if not allows(traced):
-                return None
-            steps = list(equations(traced))
-            suits = _Suits(
-                not any(map(_takes_an_angle, steps)), not any(map(_scatters, steps))
-            )
-            return plain(*args) if suits == given else suits
-
-        checked.__name__ = checked.__qualname__ = plain.__name__  # For JAX's logs.
-        options = always | (_WIDE_VECTORS if given.wide else {})
-        options |= _QUICK_COMPILATION if given.quick else {}
-        return _jit(checked, compiler_options=options)
-
-    def call(*args: Any) -> Any:
-        result = program(_Suits())(*args)
-        return program(result)(*args) if isinstance(result, _Suits) else result
-
-    return call
-
-
-def _scatters(equation: JaxprEqn) -> bool:
-    """Whether it writes to many indices, which the older code generator does slowly."""
-    if not equation.primitive.name.startswith("scatter"):
-        return False
-    indices: Any = equation.invars[1].aval
-    return math.prod(indices.shape[:-1]) > _FEW_INDICES
+    checked.__name__ = checked.__qualname__ = plain.__name__  # For JAX's logs.
+    return _jit(checked, compiler_options=options | _WIDE_VECTORS)
 
 
 def _takes_an_angle(equation: JaxprEqn) -> bool:

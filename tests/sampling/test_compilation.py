@@ -32,19 +32,6 @@ def test_elementary_functions_in_wide_vectors(dtype):
     assert_allclose(tuned_jit(each)(x), each(x), rtol=1e-5)
 
 
-def test_a_scatter_is_compiled_with_other_options_and_traced_once():
-    labels, traces = np.arange(1000) % 7, []
-
-    @tuned_jit
-    def totals(x):
-        traces.append(x)
-        return jnp.zeros(7).at[labels].add(x)
-
-    for x in np.random.default_rng(0).normal(size=(2, 1000)):
-        assert_allclose(totals(x), np.bincount(labels, x))
-    assert len(traces) == 1
-
-
 @pytest.mark.slow
 def test_the_mean_of_an_arctangent(python):
     script = """
