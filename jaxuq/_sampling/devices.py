@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Int, PRNGKeyArray
+from jaxtyping import Int
 
 from .._errors import outermost
 from .._inputs.transform import Transform
@@ -32,7 +32,7 @@ class Job(NamedTuple):
     model: Any
     inputs: Transform
     method: Sampler
-    key: PRNGKeyArray
+    key: Any  # A key, or its `Seeded`.
     # The devices that share the chunks, or None to run wherever the arguments are.
     mesh: Mesh | AbstractMesh | None = None
     lane: Lane | None = None

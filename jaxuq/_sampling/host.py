@@ -28,7 +28,7 @@ _PATIENCE_SECONDS = 120
 class HostModel:
     """A Python function of a NumPy point, as a model that JAX can trace and `vmap`.
 
-    It gets one float64 point at a time, from one thread at a time. A point of NaNs is
+    It gets one float64 point at a time, from one thread at a time. A point with a NaN is
     padding, and is skipped. After an exception, which `error` keeps, so is every point.
     """
 
@@ -55,7 +55,7 @@ class HostModel:
         x = np.ascontiguousarray(words).view(dtype).reshape(-1, point[0]).astype(float)
         y = np.full((len(x), *self.shape), np.nan, dtype)
         with self._lock:
-            for row in np.flatnonzero(~np.isnan(x).all(axis=1)):
+            for row in np.flatnonzero(~np.isnan(x).any(axis=1)):
                 if self.error is not None:
                     break
                 try:

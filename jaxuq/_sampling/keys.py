@@ -4,7 +4,7 @@ For its default keys each is one Threefry hash, which NumPy repeats bit for bit.
 are then raw keys. Any other kind of key is left to JAX.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,8 +31,16 @@ def fold_in(key: PRNGKeyArray, number: Any) -> Any:
     return jax.random.fold_in(key, number)
 
 
-def seed_of(key: PRNGKeyArray) -> Seed:
+class Seeded(NamedTuple):
+    """A key's seed, which a kernel may take in its place and so has less to compile."""
+
+    seed: Seed
+
+
+def seed_of(key: PRNGKeyArray | Seeded) -> Seed:
     """Two words that stand for a key, unrelated to the keys split from it."""
+    if isinstance(key, Seeded):
+        return key.seed
     if _in_numpy(key):
         words = np.bitwise_xor.reduce(split(key, 2), axis=1)
     else:

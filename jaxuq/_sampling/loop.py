@@ -13,13 +13,14 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from .._errors import require
+from .._errors import outermost, require
 from .._inputs.inputs import Inputs
 from .._inputs.transform import cast_floats
 from .._numerics.undifferentiable import undifferentiable
 from .bits import require_key
 from .devices import Job, Result, on_devices
 from .host import HostModel, run_model
+from .keys import Seeded, seed_of
 from .memory import map_points, points_at_once
 from .model import Model, call_model, require_model
 from .sampler import Sampler
@@ -229,7 +230,9 @@ def prepare(
             f"Sampler, got {method!r}."
         )
     method._check_points(len(inputs), key)
-    return Job(model, inputs.transform, method, key)
+    return Job(
+        model, inputs.transform, method, Seeded(seed_of(key)) if outermost() else key
+    )
 
 
 def sample(
