@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Bool, Float, Int
 
 from .._errors import is_traced, outermost
@@ -66,6 +67,8 @@ def to_device(tree: State, like: Any = None) -> State:
         return tree
     arrays, rest = eqx.partition(tree, eqx.is_array)
     where = like.sharding if getattr(like, "committed", False) else None
+    if isinstance(where, NamedSharding):
+        where = where.update(spec=PartitionSpec())
     # `jnp.asarray` would compile a program for each shape.
     return eqx.combine(jax.device_put(arrays, where), rest)
 
