@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Float, Int, Scalar
+from jaxtyping import Float, Int
 
 from .._inputs.transform import Transform
 from .._numerics.autodiff import uses_forward
@@ -88,19 +88,24 @@ class Ladder(eqx.Module):
             0, level + 1, lambda mesh, y: y.at[mesh].set(self(mesh, z)), blank
         )
 
+    @eqx.filter_jit  # Its callers' loops ask for it many times, and it is slow to trace.
     def linearise(
-        self, function: Callable[["Ladder", Scalar], Float[Array, " k"]]
+        self,
+        mesh: Number,
+        z: Float[Array, " d"],
+        direction: Float[Array, " d"],
+        entries: Int[Array, " k"] | None = None,
     ) -> tuple[Float[Array, " k"], Float[Array, "k moving"], Float[Array, " k"]]:
-        """`function(ladder, 0)`, and its derivatives by the moving leaves and by the 0."""
+        """The value, or some `entries`; and its derivatives by the moving leaves and along z."""
         moving, fixed = eqx.partition(self.solve.constants, list(self.moves))
         flat, unravel = ravel_pytree((moving, jnp.zeros(())))
 
         def twice(flat: Array) -> tuple[Array, Array]:
             moving, step = unravel(flat)
             constants = eqx.combine(moving, fixed)
-            value = function(
-                eqx.tree_at(lambda x: x.solve.constants, self, constants), step
-            )
+            ladder = eqx.tree_at(lambda x: x.solve.constants, self, constants)
+            value = ladder(mesh, z + step * direction)
+            value = value if entries is None else value[entries]
             return value, value
 
         # A backward pass costs about as much as three forward ones.

@@ -39,6 +39,9 @@ _MOST_IRREGULAR = 2e-3
 # The finest level then takes so many lines at least, and each before so many times more, up
 # to a limit.
 _FINEST_LINES, _LINE_RATIO, _ENOUGH_LINES = 32, 8.0, 2048
+# Level 0 takes so many in any case. The value may need far fewer, but a derivative is less
+# even than it, and with fewer every replicate may misjudge a mode's share alike.
+_COARSEST_LINES = 1024
 # Autodiff is wrong at a root where it departs from the secant by this share.
 _MOST_DEPARTURE = 0.2
 # The shares of the boundary that may jump, and that may so depart, as beside a kink.
@@ -90,7 +93,7 @@ class LineProbability(Quantity):
         """Roots that come and go between meshes show in few lines, and then greatly."""
         from_finest = np.arange(self.ladder.meshes)[::-1]
         lines = np.minimum(_FINEST_LINES * _LINE_RATIO**from_finest, _ENOUGH_LINES)
-        return jnp.where(self.scans, lines.astype(int), 0)
+        return jnp.where(self.scans, lines.astype(int), 0).at[0].max(_COARSEST_LINES)
 
     def read(self, level: Number, z: Float[Array, " dimension"]) -> Reading:
         """The probability on the coarsest mesh, and on each other as its roots move."""
@@ -132,9 +135,7 @@ class LineProbability(Quantity):
             def of_root(i: Number) -> Slopes:
                 side = roots.side[i]
                 (margin,), change, (slope,) = self.ladder.linearise(
-                    lambda ladder, step: ladder(mesh, course.at(roots.c[i] + step))[
-                        side, None
-                    ]
+                    mesh, course.at(roots.c[i]), course.aim.directions, side[None]
                 )
                 gap = (margin + course.offsets[mesh, side]) / roots.slope[i]
                 jumps = roots.lost[i] | ~(jnp.abs(gap) < LEAST_JUMP)

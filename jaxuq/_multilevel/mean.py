@@ -50,7 +50,7 @@ class Output(Quantity):
 
     def slopes(self, level: Number, z: Float[Array, " d"]) -> Slopes:
         def on(mesh: Number) -> tuple[Array, Array]:
-            y, change, _ = self.ladder.linearise(lambda ladder, _: ladder(mesh, z))
+            y, change, _ = self.ladder.linearise(mesh, z, jnp.zeros_like(z))
             return y, jnp.stack(
                 [change, 2 * (y - self.centres[mesh])[:, None] * change]
             )

@@ -13,7 +13,8 @@ from jaxtyping import Float
 from .solver import Solver
 
 # A `while_loop` does not say how long it runs. It is taken to make this many trips on the
-# coarsest mesh, and more as 1 / h, as time stepping and conjugate gradients do.
+# coarsest mesh, and more as 1 / h, as time stepping and conjugate gradients do. One inside
+# another, as over a Runge-Kutta step's stages, does not grow as well.
 _TRIPS = 10
 _CUBIC = {"cholesky", "eig", "eigh", "lu", "qr", "geqrf", "svd"}
 _CALLS = {"jit", "closed_call", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
@@ -41,7 +42,7 @@ def _count(jaxpr: Jaxpr, varying: Any, trips: float) -> float:
             own = each.invars
             if name in _CALLS:
                 own = [v for v, varies in zip(own, used, strict=True) if varies]
-            inner.append(_count(each, own, trips))
+            inner.append(_count(each, own, _TRIPS if name == "while" else trips))
         if name == "scan":
             total += equation.params["length"] * inner[0]
         elif name == "while":

@@ -130,7 +130,7 @@ def test_it_says_which_finer_mesh_the_tolerance_needs():
     assert result.status[0] == Status.NEEDS_FINER_MESH
     assert holds(result, MEAN)
     assert result.levels.needed_size[0] < H[-1] / 2
-    assert result.levels.total_cost[0] < BUDGET / 20
+    assert result.levels.total_cost[0] < BUDGET / 50
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,7 @@ def test_the_probability_and_its_gradient_are_the_continuums(changes):
     assert np.all(
         abs(slopes.mean(0) - gradient) < 4 * error + 0.005 * abs(gradient).max()
     )
-    assert np.all(error < 0.2 * abs(gradient).max())
+    assert np.all(error < 0.1 * abs(gradient).max())
 
 
 def test_intervals_hold_over_seeds():
@@ -102,7 +102,7 @@ def test_intervals_hold_over_seeds():
 def test_a_coarse_root_starts_the_fine_search():
     levels = run()[0].levels
     solves = np.diff(levels.cost) * np.square(H[1:])
-    assert np.all(solves[1:] < 6)
+    assert np.all(solves[1:] < 4)
     assert_allclose([levels.order, levels.variance_rate], [2, 4], rtol=0.2)
     assert_allclose(levels.mesh_error, 2.37 * np.square(H), rtol=0.1)
 

@@ -2,6 +2,7 @@
 
 import math
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,12 +106,18 @@ def iterated(x, n):
     return jax.lax.while_loop(lambda u: u[0] < n, jnp.exp, jnp.full(n, x[0]))[0]
 
 
+def integrated(x, n):
+    term = diffrax.ODETerm(lambda t, y, _: -y)
+    return diffrax.diffeqsolve(term, diffrax.Heun(), 0, 1, 1 / n, x[0]).ys[0]
+
+
 def shared(x, n):
     return x[0] * jnp.linalg.inv(jnp.eye(n))[0] @ jnp.ones(n)
 
 
 @pytest.mark.parametrize(
-    ("work", "power"), [(dense, 3), (stepped, 2), (iterated, 2), (shared, 1)]
+    ("work", "power"),
+    [(dense, 3), (stepped, 2), (iterated, 2), (integrated, 1), (shared, 1)],
 )
 def test_counted_costs_grow_as_the_work_does(work, power):
     costs = counted_costs(Solver(lambda x, h: work(x, round(1 / h)), H), 1)
