@@ -5,7 +5,7 @@ OpenTURNS. Every error is the root mean square over fresh points, divided by the
 standard deviation, and is the median over the designs. Times are CPU times.
 
 The search was tuned on the three functions of `peer`, and on the two of `gradients`. Those
-of `apart` were written afterwards and changed nothing.
+of `apart` were written afterwards. The first two of them were profiled for speed.
 """
 
 import functools

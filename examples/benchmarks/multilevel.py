@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from multilevel_problems import APART, DEVELOPMENT, Problem
+from multilevel_problems import APART, AWKWARD, AWKWARD_APART, DEVELOPMENT, Problem
 from scipy.stats import norm
 from timing import against, parser, race, start
 
@@ -118,30 +118,33 @@ def coverage(problem: Problem, seeds: int) -> str:
             for seed in range(seeds)
         ]
     lower, upper = np.array([result.interval for result in results]).T
-    bounded = np.isfinite([result.levels.mesh_half_width for result in results])
-    held = np.sum((lower <= problem.truth) & (problem.truth <= upper) & bounded)
-    met = sum(bool(result.converged) for result in results)
+    holds = (lower <= problem.truth) & (problem.truth <= upper)
+    held = np.sum(
+        holds & np.isfinite([each.levels.mesh_half_width for each in results])
+    )
+    met = np.array([result.converged for result in results])
     width = np.median(upper - lower) / 2 / problem.truth
     return (
-        f"  {problem.name:28}{problem.truth:10.4g}{held:6}{met:11}{np.sum(~bounded):11}"
-        f"{width:12.2%}  {'met' if held >= 0.93 * seeds else 'MISSED'}"
+        f"  {problem.name:28}{problem.truth:10.4g}{held:6}{met.sum():11}"
+        f"{np.sum(met & ~holds):11}{width:12.2%}  "
+        f"{'met' if held >= 0.93 * seeds else 'MISSED'}"
     )
 
 
 def main() -> None:
     options = parser(__doc__)
-    parts = ["mean", "probability", "coverage"]
+    sets = {"apart": APART + AWKWARD_APART, "development": DEVELOPMENT + AWKWARD}
+    parts = ["mean", "probability", *sets]
     options.add_argument("--only", nargs="+", choices=parts, default=parts)
     chosen = options.parse_args()
     start(chosen.device)
     speed(chosen.quick, chosen.only)
-    if "coverage" in chosen.only:
-        seeds = 10 if chosen.quick else 100
+    seeds = 10 if chosen.quick else 100
+    for title in (title for title in sets if title in chosen.only):
         print(f"95% intervals of {seeds} seeds, of which 93% should hold")
-        for title, problems in (("Development", DEVELOPMENT), ("Set apart", APART)):
-            print(f"{title:30}     truth  held  converged  unbounded  half-width")
-            for problem in problems[: 1 if chosen.quick else None]:
-                print(coverage(problem, seeds), flush=True)
+        print(f"{title:30}     truth  held  converged  yet wrong  half-width")
+        for problem in sets[title][: 1 if chosen.quick else None]:
+            print(coverage(problem, seeds), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Solvers whose answer at h = 0 is known exactly, for `multilevel.py`.
 
-`DEVELOPMENT` holds the kinds that the method was tried on while it was written. `APART` and
-`AWKWARD` were first run when it was finished.
+`DEVELOPMENT` and `AWKWARD` hold the problems that shaped the method. `APART` and
+`AWKWARD_APART` changed nothing in it.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from jax import lax
 from jax.scipy.special import log_ndtr
 from jax.tree_util import Partial
 from scipy import integrate
-from scipy.stats import chi2, gamma, norm
+from scipy.stats import chi2, gamma, ncx2, norm
 
 import jaxuq as uq
 
@@ -235,19 +235,79 @@ BOUNDARIES = {
 
 
 def distorted(case, x, h):
-    """One of `BOUNDARIES`, moved and bent by a mesh error. All share one compilation."""
+    """One of `BOUNDARIES`, moved and bent by a mesh error."""
     moved = x + h**2 * (1 + 0.3 * jnp.roll(x, 1) - 0.2 * x) + 0.5 * h**3 * jnp.sin(x)
     return lax.switch(case, [function for function, _ in BOUNDARIES.values()], moved)
 
 
-AWKWARD = [
-    Problem(
-        name,
-        Partial(distorted, jnp.int32(case)),
-        normals(20),
-        uq.Multilevel(halving(4), rtol=0.05, cost=lambda h: h**-2, max_cost=5e7),
-        truth,
-        {"above": 0.0},
-    )
-    for case, (name, (_, truth)) in enumerate(BOUNDARIES.items())
-]
+def log_gain(z, xp=np):
+    """Of a damped oscillator, whose random frequency is rarely near resonance."""
+    ratio = 0.6 * xp.exp(0.15 * z)
+    return -xp.log((1 - ratio**2) ** 2 + 0.04 * ratio**2) / 2
+
+
+PLANES = np.array([3.5, 3.6, 3.7, 3.8, 4.0])
+# The same, of 12 scores.
+BOUNDARIES_APART = {
+    "A band on each side": (
+        lambda x: 4 - (x[0] ** 2 - 12.5) ** 2,
+        chi2.sf(10.5, 1) - chi2.sf(14.5, 1),
+    ),
+    "Inside a distant ball": (
+        lambda x: 1.44 - (x[0] - 4) ** 2 - x[1:3] @ x[1:3],
+        ncx2.cdf(1.44, 3, 16),
+    ),
+    "Plane with a safe hole": (
+        lambda x: jnp.minimum(x[0] - 3.3, (x[0] - 4) ** 2 + x[1] ** 2 - 0.36),
+        norm.sf(3.3) - ncx2.cdf(0.36, 2, 16),
+    ),
+    "Resonance": (
+        lambda x: log_gain(x[0], jnp) + 0.2 * x[1] - 1.6,
+        over_normal(lambda z: norm.sf((1.6 - log_gain(z)) / 0.2)),
+    ),
+    "Any of five planes": (
+        lambda x: jnp.max(np.arange(1, 6) * (x[:5] - PLANES)),
+        1 - norm.cdf(PLANES).prod(),
+    ),
+    "All of three planes": (lambda x: x[:3].min() - 1.6, norm.sf(1.6) ** 3),
+    "Sum of two lognormals": (
+        lambda x: jnp.exp(x[:2]).sum() - 40,
+        over_normal(lambda z: norm.sf(np.log(max(40 - np.exp(z), 1e-30)))),
+    ),
+    "Ridge": (
+        lambda x: x[0] + 0.7 * abs(x[1]) - 4.4,
+        over_normal(lambda z: norm.sf(4.4 - 0.7 * abs(z))),
+    ),
+    "Saddle": (
+        lambda x: x[0] + 0.12 * x[1] ** 2 - 0.3 * x[2] ** 2 - 3.8,
+        over_normal(
+            lambda a: over_normal(lambda b: norm.sf(3.8 - 0.12 * a * a + 0.3 * b * b))
+        ),
+    ),
+    "Cubic": (
+        lambda x: x[0] + 0.05 * x[1] ** 3 - 3.6,
+        over_normal(lambda z: norm.sf(3.6 - 0.05 * z**3)),
+    ),
+}
+ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0]
+
+
+def rotated(case, x, h):
+    """One of `BOUNDARIES_APART` in other axes, with mesh errors in and after it."""
+    moved = ROTATION @ (x * (1 + 0.4 * h**2) - h**2 * jnp.cos(x))
+    y = lax.switch(case, [function for function, _ in BOUNDARIES_APART.values()], moved)
+    return y - 0.5 * h**2 * (1 + 0.2 * x[0])
+
+
+def family(solver: Callable, boundaries: dict, dimension: int) -> list[Problem]:
+    """A problem for each case. They share one compilation."""
+    method = uq.Multilevel(halving(4), rtol=0.05, cost=lambda h: h**-2, max_cost=5e7)
+    inputs, limits = normals(dimension), {"above": 0.0}
+    return [
+        Problem(name, Partial(solver, jnp.int32(case)), inputs, method, truth, limits)
+        for case, (name, (_, truth)) in enumerate(boundaries.items())
+    ]
+
+
+AWKWARD = family(distorted, BOUNDARIES, 20)
+AWKWARD_APART = family(rotated, BOUNDARIES_APART, 12)

@@ -2,8 +2,8 @@
 
 At a distance t along a principal axis of curvature κ, a line's root lies κ t² / 2 beyond the
 design point, and its probability is about exp(-β κ t² / 2) times as large. So the failures
-have the variance 1 / (1 + β κ) along that axis, as in Hohenbichler and Rackwitz's
-second-order formula. Lines that are drawn with that variance, and weighted, are nearly equal.
+have the variance 1 / (1 + β κ) along that axis, as in second-order reliability.
+Lines that are drawn with that variance, and weighted, are nearly equal.
 
 With many curved axes the usual root lies well away from the design point. So in place of β
 stands the saddlepoint θ of the quadratic boundary, which minimises
@@ -56,6 +56,7 @@ class Spread(NamedTuple):
 
 
 def _saddlepoint(distance: Scalar, curvatures: Float[Array, " axes"]) -> Scalar:
+    """θ, or 0 if the boundary is too sharply curved to have one."""
     stiffness = 1 + jnp.outer(_RATES, curvatures)
     exponent = _RATES * (_RATES / 2 - distance) - np.log(_RATES)
     exponent -= jnp.log(stiffness).sum(1) / 2
@@ -94,9 +95,8 @@ def spreads(
         curvatures, rotation = jnp.linalg.eigh(products[-1])
         order = jnp.argsort(-jnp.abs(curvatures))
         curvatures = curvatures[order]
-        stiffness = (
-            1 + sign * _saddlepoint(sign * distance, sign * curvatures) * curvatures
-        )
+        rate = sign * _saddlepoint(sign * distance, sign * curvatures)
+        stiffness = 1 + rate * curvatures
         variances = 1 / jnp.clip(stiffness, *_STIFFNESS)
         lag = curvatures @ jnp.minimum(variances, 1 / stiffness) / 2
         return Spread(axes[-1] @ rotation[:, order], jnp.sqrt(variances), lag)

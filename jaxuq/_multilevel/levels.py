@@ -26,17 +26,19 @@ class Levels(eqx.Module):
 
     Attributes:
         h: The mesh sizes.
-        samples: The points of each level, or for a probability its lines.
-        mean, std_error: Each term of the sum, and its sampling error.
-        variance: That of one sample.
-        cost: That of one sample, in the units of `max_cost`.
+        samples: The number of points on each level, or of lines for a probability.
+        mean: Each level's term of the sum.
+        std_error: The sampling error of that term.
+        variance: The variance of one sample.
+        cost: The mean cost of one sample, in the units of `max_cost`.
         mesh_error: The result on each mesh minus that at h = 0. For a probability p it is
-            the error of Φ⁻¹(p), to first order and on the finest level's lines alone.
+            the error of Φ⁻¹(p), to first order and on the finest level's lines alone,
+            so it is rough on the coarser meshes.
         order: The observed order of the mesh error, or NaN if the meshes agree.
         mesh_half_width: The part of the interval's half-width that is due to the mesh.
         needed_size: The finest mesh size that would leave half of the tolerance to that
             part, at the observed order.
-        total_cost: That of all the solves, except those for a derivative.
+        total_cost: The cost of all the solves, except those for a derivative.
     """
 
     h: tuple[float, ...] = eqx.field(static=True)

@@ -91,7 +91,9 @@ def _from_one_root(course: Course, found: Followed) -> Base:
     return Base(tail + missed, weights @ nan, nan.sum(dtype=float), missed)
 
 
-def _scanned(ladder: Ladder, course: Course, base: Base, found: Followed) -> tuple:
+def _scanned(
+    ladder: Ladder, course: Course, base: Base, found: Followed
+) -> tuple[Base, Followed]:
     """The same line with the probability and the roots of a scan."""
 
     def coarsest(z: Float[Array, " d"]) -> Float[Array, " sides"]:
@@ -124,10 +126,8 @@ def solve_line(
         return ladder(mesh, course.at(c)) + course.offsets[mesh]
 
     def on(mesh: Number, line: Line) -> Line:
-        last, wanted = (
-            line.roots_on(jnp.maximum(mesh - 1, 0)),
-            jnp.r_[True, scans | (mesh == 0)],
-        )
+        last = line.roots_on(jnp.maximum(mesh - 1, 0))
+        wanted = jnp.r_[True, scans | (mesh == 0)]
         found = follow(partial(along, mesh), last, _probes(course), wanted, tolerance)
         base = lax.cond(mesh == 0, _from_one_root, lambda *_: line.base, course, found)
         base, found = lax.cond(

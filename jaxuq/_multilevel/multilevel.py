@@ -39,8 +39,9 @@ _LEAST_BATCH, _MOST_BATCH = 32, 2**16
 class Multilevel(Scheme):
     """Multilevel quasi-Monte Carlo for a JAX `solver(x, h)`, extrapolated to h = 0.
 
-    It is a `method` for `propagate` and `failure_probability`. Many samples on the
-    coarsest mesh are corrected by a few differences between finer ones (Giles 2008):
+    It is a `method` for `propagate` and `failure_probability`, which then return a
+    `MultilevelPropagation` and a `MultilevelEstimate`. Many samples on the coarsest mesh
+    are corrected by a few differences between finer ones (Giles 2008):
 
         E y(h_L) = E y(h_0) + Σ E [y(h_l) - y(h_{l-1})].
 
@@ -51,14 +52,23 @@ class Multilevel(Scheme):
     Args:
         mesh_sizes: Three or more, or two if `order` is given. All are used, and the solver
             gets each as a Python float.
-        rtol, atol: Sampling stops when half the interval's width is within either.
-        order: The scheme's formal order, as for `extrapolate`.
+        rtol: Sampling stops when half the interval's width is this share of the result.
+        order: The scheme's formal order of convergence. As in `extrapolate`, it narrows
+            the interval only if the meshes agree with it.
         cost: The cost of one solve, as a function of h. By default it is the count of
-            the solver's operations, with 1 for the finest mesh.
+            the solver's operations, with 1 for the finest mesh. It decides how the samples
+            are shared between meshes, so a poor one costs time but not accuracy.
         max_cost: The budget, in those units. The default buys 2^20 solves on the finest.
-        batch_size: The samples that are drawn together, a power of two. Each level takes
-            one batch at least. Raise it to keep a GPU busy.
-        chunk_size, devices: As for `MonteCarlo`.
+        atol: Sampling also stops when half the interval's width is this. Give it for a
+            mean that may be zero.
+        batch_size: The number of samples that are drawn together, a power of two from 32
+            to 65,536. Each level takes one batch at least. Raise it to keep a GPU busy.
+        chunk_size: The most points that the solver gets at once, a power of two. By
+            default it is chosen from the memory that the solver needs.
+        devices: The JAX devices that share the batches, as for `MonteCarlo`.
+
+    Raises:
+        ValueError: If a setting is out of range, or two mesh sizes are too close.
 
     Example:
         >>> inputs = uq.Inputs({"rate": uq.Normal(1, 0.2)})

@@ -73,6 +73,7 @@ class MultilevelPropagation(eqx.Module):
         status: 0, or a sum of `EstimateStatus` flags, which `problems` puts in words.
         model_calls: The number of solves, on all meshes.
         levels: The `Levels` of the sum.
+        confidence: The level of the interval.
     """
 
     mean: Float[Array, "*m"]
@@ -89,7 +90,11 @@ class MultilevelPropagation(eqx.Module):
 
     @property
     def gradient_replicates(self) -> Float[Array, " replicates *m"]:
-        """16 copies of `mean`, as for `Estimate.gradient_replicates`."""
+        """16 copies of `mean`, whose derivatives are independent estimates of its own.
+
+        Their mean is its derivative, and their standard deviation over 4 is that
+        derivative's standard error.
+        """
         return lax.stop_gradient(self.mean) + self._deviations
 
     @property

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, Scalar
 from .._inputs.special import normal_tails
 from .._reliability.design_points import STARTS, DesignPoints, find_design_points
 from .._reliability.line_sample import Aim, aim_lines
-from .._reliability.margin import fails
+from .._reliability.margin import MOST_SCORE, fails
 from .._sampling.memory import map_points
 from .answer import Goal
 from .bias import limit_of
@@ -71,8 +71,10 @@ class Survey(NamedTuple):
         choice, spare = normal_tails(choices[1:])[0]
         spread = jax.tree.map(lambda each: each[chosen], self.spreads)
         z, weight = spread.sample(choice, along, z)
+        aim = aimed(z)[0]
+        expected = jnp.clip(aim.expected + spread.lag, -MOST_SCORE, MOST_SCORE)
         return Course(
-            aimed(z)[0],
+            aim._replace(expected=expected),
             weight / found.shares[chosen],
             self.offsets[chosen],
             self.sides[chosen],
@@ -86,7 +88,7 @@ class _Visit(NamedTuple):
 
     found: DesignPoints
     margins: Float[Array, "starts meshes sides"]
-    reached: Bool[Array, ""]
+    reached: Bool[Array, ""]  # Whether the first is on the boundary.
     offset: Float[Array, " sides"]  # What was added to the coarsest mesh in the search.
     error: Float[Array, " sides"]  # The finest mesh's margins minus the coarsest's.
     calls: Float[Array, " meshes"]
@@ -106,8 +108,13 @@ def survey(
         return ladder.climb(point[0], jnp.where(point[1], top, -1))
 
     def visit(last: _Visit, number: Int[Array, ""]) -> tuple[_Visit, _Visit]:
-        """Solve at the origin; at the coarsest mesh's nearest design point; and at all
-        those that it has once its error there, or else at the origin, is taken out."""
+        """Solve every mesh at the points of one of three visits.
+
+        0. The origin.
+        1. The coarsest mesh's nearest design point.
+        2. All its design points, once its error at the last one is taken out. If that
+           search never came to the boundary, the error at the origin serves.
+        """
         offset = jnp.where(number == 2, last.error, 0)
         found = lax.cond(
             number > 0,
@@ -135,7 +142,7 @@ def survey(
     )
     likely = fails(visits.margins[0, 0, -1].min())
     # The far edge of a band faces the origin. Lines towards its near edge cross it too.
-    facing = found.distinct & ((found.distances < 0) == likely)
+    facing = found.distinct & (jnp.where(likely, -1, 1) * found.distances > -_MOST_GAP)
     found = found._replace(distinct=jnp.where(facing.any(), facing, found.distinct))
     spread, curvature_calls = spreads(partial(coarse, offset), found, likely)
 
@@ -144,7 +151,7 @@ def survey(
     limits = jnp.where(jnp.isnan(limits), series[-1], limits).reshape(STARTS, -1)
     distances = found.distances + _finite(limits.min(1) / found.slopes)
     return Survey(
-        found._replace(distances=distances + spread.lag),
+        found._replace(distances=distances),
         reached,
         spread,
         limits.argmin(1),

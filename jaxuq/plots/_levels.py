@@ -18,8 +18,16 @@ def levels(
 ) -> Axes:
     """Each level's mesh error, variance, cost and samples, with their observed powers of h.
 
-    Each is drawn over its value on level 0. `Multilevel` pays most where the variance
-    falls faster than the cost grows. `output` counts through the entries of the result.
+    Each is divided by its value on level 0. `Multilevel` pays most where the variance
+    falls faster than the cost grows.
+
+    Args:
+        result: From `propagate` or `failure_probability` with `Multilevel`, or its `levels`.
+        ax: The axes to draw on. By default new ones are made.
+        output: Which output or probability to draw, counting through the flattened result.
+
+    Returns:
+        The axes.
     """
     table = getattr(result, "levels", result)
     if not isinstance(table, Levels):

@@ -59,12 +59,12 @@ class ChaosDiagnostics(eqx.Module):
             polynomial of degree 2.
         coefficients: One for each term, in the continuum.
         residuals: The output minus the fit, at each run.
-        rmse: Their root mean square.
-        loo_residuals: The same with each run, and its gradient, left out of a fit of the
-            same terms. It is NaN for a run that the fit cannot do without.
-        loo_error: Their root mean square.
-        relative_error: That, corrected for few runs, over the output's standard deviation.
-            The runs also chose the terms, so the true error is usually larger.
+        rmse: The root mean square of `residuals`.
+        loo_residuals: Each run's residual when it and its gradient are left out of a fit of
+            the same terms. It is NaN for a run that the fit cannot do without.
+        loo_error: The root mean square of `loo_residuals`.
+        relative_error: `loo_error`, corrected for few runs, over the output's standard
+            deviation. The runs also chose the terms, so the true error is usually larger.
         mesh_error: The root mean square of the fitted error of the coarsest mesh. It is
             None if no size was refined, and then the expansion keeps its mesh's bias.
         status: 0, or a sum of flags that `problems` puts in words.

@@ -88,13 +88,18 @@ class ChaosSurface(Surrogate):
     """y = Σ c Ψ(x) + Σ c' Ψ(x) h^q, where the Ψ are orthonormal for the inputs.
 
     The first sum is the continuum, so its coefficients give that one's moments and Sobol
-    indices with no sampling. With m outputs, the last three attributes end in an axis of m.
+    indices with no sampling. With m outputs, the coefficients and `status` end in an
+    axis of length m.
 
     Attributes:
+        method: The `PolynomialChaos` that was fitted.
+        runs: The runs that it was fitted to.
+        lower: The least value of each input in the runs.
+        upper: The greatest value of each input in the runs.
         mesh_scale: The coarsest of each size, which h is divided by.
         coefficients: One for each row of `terms`. The first is the mean.
         mesh_coefficients: One for each term and each row of `mesh_powers`.
-        status: As in `diagnostics`.
+        status: 0, or a sum of flags that `diagnostics.problems` puts in words.
     """
 
     method: ChaosMethod = eqx.field(repr=False)
@@ -124,6 +129,12 @@ class ChaosSurface(Surrogate):
         """The same terms, fitted to other runs of the same inputs, outputs and meshes.
 
         Nothing is chosen, so unlike `fit` this works under `jit` and `vmap`.
+
+        Args:
+            runs: More runs than there are terms, counting each derivative as one.
+
+        Returns:
+            A new surrogate, which is differentiable in the runs.
         """
         require_float64("Fitting a surrogate")
         require_usable(runs)
