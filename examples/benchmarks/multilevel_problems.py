@@ -248,7 +248,7 @@ def log_gain(z, xp=np):
 
 PLANES = np.array([3.5, 3.6, 3.7, 3.8, 4.0])
 # The same, of 12 scores.
-BOUNDARIES_APART = {
+MORE_BOUNDARIES = {
     "A band on each side": (
         lambda x: 4 - (x[0] ** 2 - 12.5) ** 2,
         chi2.sf(10.5, 1) - chi2.sf(14.5, 1),
@@ -289,13 +289,41 @@ BOUNDARIES_APART = {
         over_normal(lambda z: norm.sf(3.6 - 0.05 * z**3)),
     ),
 }
+EDGES = np.array([3, 3.3, 3.7, 4.1, 4.4])
+BOUNDARIES_APART = {
+    "Three bands": (
+        lambda x: jnp.prod(x[0] - EDGES),
+        norm.sf(EDGES) @ [1, -1, 1, -1, 1],
+    ),
+    "Two distant balls": (
+        lambda x: 1 - (abs(x[0]) - 3.8) ** 2 - x[1] ** 2,
+        2 * ncx2.cdf(1, 2, 3.8**2),
+    ),
+    "Outside a box": (
+        lambda x: jnp.abs(x[:3]).max() - 3.9,
+        1 - (1 - 2 * norm.sf(3.9)) ** 3,
+    ),
+    "Two pairs in parallel": (
+        lambda x: jnp.maximum(x[:2].min() - 2.2, 3 * (x[2:4].min() - 2.4)),
+        1 - (1 - norm.sf(2.2) ** 2) * (1 - norm.sf(2.4) ** 2),
+    ),
+    "Curved band": (
+        lambda x: 0.25 - (x[0] + 0.1 * x[1] ** 2 - 4) ** 2,
+        over_normal(lambda z: norm.sf(3.5 - 0.1 * z * z) - norm.sf(4.5 - 0.1 * z * z)),
+    ),
+    "Difference of squares": (
+        lambda x: x[0] ** 2 - x[1] ** 2 - 13,
+        over_normal(lambda z: 2 * norm.sf(np.sqrt(13 + z * z))),
+    ),
+}
+ROTATED = MORE_BOUNDARIES | BOUNDARIES_APART
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0]
 
 
 def rotated(case, x, h):
-    """One of `BOUNDARIES_APART` in other axes, with mesh errors in and after it."""
+    """One of `ROTATED` in other axes, with mesh errors in and after it."""
     moved = ROTATION @ (x * (1 + 0.4 * h**2) - h**2 * jnp.cos(x))
-    y = lax.switch(case, [function for function, _ in BOUNDARIES_APART.values()], moved)
+    y = lax.switch(case, [function for function, _ in ROTATED.values()], moved)
     return y - 0.5 * h**2 * (1 + 0.2 * x[0])
 
 
@@ -309,5 +337,6 @@ def family(solver: Callable, boundaries: dict, dimension: int) -> list[Problem]:
     ]
 
 
-AWKWARD = family(distorted, BOUNDARIES, 20)
-AWKWARD_APART = family(rotated, BOUNDARIES_APART, 12)
+_ROTATED = family(rotated, ROTATED, 12)
+AWKWARD = family(distorted, BOUNDARIES, 20) + _ROTATED[: len(MORE_BOUNDARIES)]
+AWKWARD_APART = _ROTATED[len(MORE_BOUNDARIES) :]

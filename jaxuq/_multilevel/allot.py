@@ -74,13 +74,14 @@ def _first_batches(quantity: Quantity, goal: Goal) -> Int[np.ndarray, " levels"]
 def allot(job: Job, quantity: Quantity, goal: Goal) -> Allotment:
     """Sample until the goal is met, or more samples would not help, or cannot be afforded."""
     first, top = _first_batches(quantity, goal), len(goal.h) - 1
+    ratios = np.r_[1, np.divide(goal.h[1:], goal.h[:-1])]
 
     def finest_bias(totals: Totals) -> Bias:
         finest = jax.tree.map(lambda each: each[top], totals)
         return bias_of(quantity, finest, goal.h, goal.order, goal.confidence)
 
-    def informed(done: Allotment) -> Quantity:
-        return quantity.after(pooled(done.totals.reading, (0, 1)))
+    def informed(totals: Totals) -> Quantity:
+        return quantity.after(pooled(totals.reading, (0, 1)))
 
     def choose(done: Allotment) -> tuple[Number, Number]:
         costs, batches = batch_costs(done, goal), done.batches
@@ -89,7 +90,7 @@ def allot(job: Job, quantity: Quantity, goal: Goal) -> Allotment:
         more = jnp.clip(left // costs, 0, more).astype(jnp.int32)
         worth = done.answer.needs.sum(1) / (batches * costs)
         worth = worth.at[top].add(jnp.where(done.answer.noisy.any(), jnp.inf, 0))
-        few = batches * goal.batch_size < informed(done).least_samples()
+        few = batches * goal.batch_size < informed(done.totals).least_samples()
         worth = jnp.where(few, jnp.inf, worth)
         worth = jnp.where((more > 0) & (worth > 0), worth, 0)
         fresh = (batches == 0).any()
@@ -101,7 +102,7 @@ def allot(job: Job, quantity: Quantity, goal: Goal) -> Allotment:
         done, floor, level, more = state
         start, sample = (
             done.batches[level],
-            eqx.Partial(totals_of, informed(done), level),
+            eqx.Partial(totals_of, informed(done.totals), level),
         )
         new = replicate_sums(
             job, sample, quantity.dimension, level, start, start + more
@@ -114,8 +115,11 @@ def allot(job: Job, quantity: Quantity, goal: Goal) -> Allotment:
         fall = start / (start + more)
         before = jnp.nan_to_num(terms_of(done.totals).squared_error[level])
         floor, terms = floor.at[level].set(fall * before), terms_of(totals)
-        terms = terms._replace(squared_error=jnp.maximum(terms.squared_error, floor))
         batches = done.batches.at[level].add(more)
+        falls = jnp.nan_to_num(ratios[:, None] ** bias.order)
+        least = informed(totals).least_variance(terms.variance, falls)
+        least = jnp.maximum(floor, least / (goal.batch_size * batches[:, None]))
+        terms = terms._replace(squared_error=jnp.maximum(terms.squared_error, least))
         answer = answer_of(quantity, terms, bias, goal)
         done = Allotment(totals, batches, terms, bias, answer)
         return _Round(done, floor, *choose(done))

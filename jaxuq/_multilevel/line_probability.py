@@ -95,6 +95,19 @@ class LineProbability(Quantity):
         lines = np.minimum(_FINEST_LINES * _LINE_RATIO**from_finest, _ENOUGH_LINES)
         return jnp.where(self.scans, lines.astype(int), 0).at[0].max(_COARSEST_LINES)
 
+    def least_variance(
+        self, variance: Float[Array, "levels 1"], falls: Float[Array, "levels 1"]
+    ) -> Float[Array, "levels 1"]:
+        """A probe meets such a root more rarely on a finer mesh, but it counts as much.
+
+        That variance falls as the mesh error does, and not as its square. A fine level
+        may have met none yet, so it takes its variance from the levels before.
+        """
+        least = [0 * variance[0]] * 2
+        for level in range(2, len(variance)):
+            least.append(jnp.maximum(least[-1], variance[level - 1]) * falls[level])
+        return jnp.where(self.scans, jnp.stack(least), 0)
+
     def read(self, level: Number, z: Float[Array, " dimension"]) -> Reading:
         """The probability on the coarsest mesh, and on each other as its roots move."""
         course, run = self.survey.course(z), jnp.arange(self.ladder.meshes) <= level

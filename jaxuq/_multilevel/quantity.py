@@ -57,6 +57,15 @@ class Quantity(eqx.Module):
         """The samples that each level needs before its variance can be believed."""
         return jnp.zeros(self.ladder.meshes, int)
 
+    def least_variance(
+        self, variance: Float[Array, "levels m"], falls: Float[Array, "levels m"]
+    ) -> Float[Array, "levels m"]:
+        """The least that is believed of each level's variance.
+
+        `falls` is each mesh's error over that of the one before.
+        """
+        return jnp.zeros_like(variance)
+
     @abc.abstractmethod
     def read(self, level: Number, z: Float[Array, " d"]) -> Reading:
         """One sample of a level."""

@@ -22,7 +22,7 @@ from .ladder import Ladder
 _CHOICES = 3
 # The constants below were chosen by judgement.
 # Few lines may be drawn, so finding every mode rests on the searches, which are cheap.
-_SEARCHES = 2 * STARTS
+_SEARCHES = 4 * STARTS
 # A point is on the boundary within this many standard deviations.
 _MOST_GAP = 0.2
 

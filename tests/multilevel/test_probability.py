@@ -16,7 +16,7 @@ H = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
 BUDGET = 2e7
 METHOD = uq.Multilevel(H, rtol=0.02, order=2, cost=lambda h: h**-2, max_cost=BUDGET)
 DEFAULTS = {"order": 2, "bias": 2, "tilt": 0.3, "curve": 0.05, "above": 3.7}
-DEFAULTS |= dict.fromkeys(["shift", "jump", "hidden", "frozen", "fold"], 0)
+DEFAULTS |= dict.fromkeys(["shift", "jump", "hidden", "frozen", "fold", "hole"], 0)
 DEFAULTS |= {"below": -np.inf, "nan_from": np.inf}
 
 
@@ -28,6 +28,7 @@ def probability(moving, p, key):
         a = x[0] + p["frozen"] * (jax.lax.stop_gradient(x[0]) - x[0])
         y = a + curve * x[1] ** 2 + p["jump"] * (a > 3)
         y -= p["fold"] * (a - 3.8) ** 2
+        y -= p["hole"] * jnp.maximum(0, 1 - (a - 4.3) ** 2 - x[1] ** 2) ** 2
         y += h ** p["order"] * (p["bias"] + p["tilt"] * x[2] + 0.1 * a)
         y = jnp.where((h < 0.1) & (x[0] < 3.5) & (x[0] > 3.5 - p["hidden"]), 9.0, y)
         return jnp.where(x[0] > p["nan_from"], jnp.nan, y)
@@ -128,6 +129,18 @@ def test_a_band_of_failures_is_measured_to_its_far_edge(bias):
     results = [run(seed, fold=2, curve=0, bias=bias)[0] for seed in range(10)]
     assert sum(holds(result, truth) for result in results) >= 9
     assert_allclose([result.value for result in results], truth, rtol=0.05)
+
+
+def test_roots_that_come_and_go_are_allowed_for_on_the_fine_levels():
+    # Some lines graze a safe hollow inside the failure region.
+    a, b = np.meshgrid(np.arange(3, 8, 0.002) + 0.001, np.arange(-1, 1, 0.004) + 0.002)
+    safe = (a > 3.7) & (a - np.maximum(0, 1 - (a - 4.3) ** 2 - b**2) ** 2 < 3.7)
+    truth = norm.sf(3.7) - np.sum(safe * norm.pdf(a) * norm.pdf(b)) * 0.002 * 0.004
+    results = [run(seed, hole=1, curve=0, bias=0.5)[0] for seed in range(8)]
+    assert all(holds(result, truth) for result in results)
+    for levels in (result.levels for result in results):
+        allowed = levels.std_error[-1] ** 2 * levels.samples[-1]
+        assert allowed > 0.99 * levels.variance[-2] * 0.5**levels.order
 
 
 def test_failures_that_only_the_finest_mesh_has_are_not_lost():
