@@ -1,20 +1,16 @@
-"""Derive the coefficients of the normal quantile and logarithm in jaxuq/_inputs/special.py."""
+"""Derive the coefficients of the normal quantile in jaxuq/_inputs/special.py."""
 
 import mpmath as mp
 
-mp.mp.dps = 120
+mp.mp.dps = 90
 POINTS = 120
 
 
 def fit(above: int, below: int) -> tuple[list[float], list[float], float]:
     """A rational function of these degrees, by reweighted least squares, and its error."""
-    # Chebyshev points in sqrt(16 + t), since the function is nearly a square root.
     reach = mp.sqrt(16 + 45) - 4
-    nodes = (
-        reach * (1 - mp.cos(mp.pi * (i + 0.5) / POINTS)) / 2 for i in range(POINTS)
-    )
-    t = [(4 + node) ** 2 - 16 for node in nodes]
-    centred = [mp.sqrt(-mp.expm1(-each)) for each in t]
+    t = [reach * (1 - mp.cos(mp.pi * (i + 0.5) / POINTS)) / 2 for i in range(POINTS)]
+    centred = [mp.sqrt(-mp.expm1(16 - (each + 4) ** 2)) for each in t]
     target = [mp.sqrt(2) * mp.erfinv(x) / x for x in centred]
     weights = [mp.mpf(1)] * POINTS
     for _ in range(5):
@@ -36,19 +32,6 @@ def fit(above: int, below: int) -> tuple[list[float], list[float], float]:
     return [float(c) for c in top], [float(c) for c in bottom], float(error)
 
 
-def log_ratio() -> tuple[list[float], float]:
-    """log((1 + s) / (1 - s)) / s in powers of s², and its relative error."""
-    reach = 1.001 * (3 - 2 * mp.sqrt(2)) ** 2
-    terms, error = mp.chebyfit(
-        lambda u: (2 * mp.atanh(mp.sqrt(u)) / mp.sqrt(u) - 2) / u,
-        [1e-30, reach],
-        7,
-        error=True,
-    )
-    return [2.0, *map(float, reversed(terms))], float(error * reach / 2)
-
-
 if __name__ == "__main__":
-    for name, degrees in (("float64", (13, 12)), ("float32", (6, 6))):
+    for name, degrees in (("float64", (12, 11)), ("float32", (6, 5))):
         print(name, *fit(*degrees), sep="\n")
-    print("logarithm", *log_ratio(), sep="\n")

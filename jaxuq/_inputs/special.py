@@ -13,31 +13,25 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-# Numerator and denominator of z / (1 - 2p) in t = -log(4p(1 - p)), fitted for p >= 2^-66
-# by `examples/benchmarks/fit_quantile.py`. The relative error is 4e-15 in float64 and
-# 5e-8 in float32. No coefficient is negative, so nothing cancels.
+# Numerator and denominator of z / (1 - 2p) in t = sqrt(16 - log(4p(1 - p))) - 4, fitted
+# for p >= 2^-66 by `examples/benchmarks/fit_quantile.py`. The relative error is 3e-14
+# in float64 and 2e-7 in float32. No coefficient is negative, so nothing cancels.
+# Stored runs are found by every digit of a design's points, so neither these nor `log` may change.
 # fmt: off
 _QUANTILE_64 = (
-    (1.2533141373154977, 0.4755487485187501, 0.13136430923109815, 0.025827653219216224,
-     0.003891494692463897, 0.0004642217537810626, 4.407369348732838e-05,
-     3.3378472823526302e-06, 2.0341459917662402e-07, 1.004845728905386e-08,
-     3.544041260442926e-10, 1.015566921591631e-11, 6.640331484434512e-14,
-     4.1733402418975683e-17),
-    (1.0, 0.11763361655288816, 0.06098510843132593, 0.005743496082397288,
-     0.001260991502920718, 9.050793614273349e-05, 1.0515986138609583e-05,
-     5.497942580911975e-07, 3.7457832363663157e-08, 1.2965259187752866e-09,
-     4.948801595938312e-11, 7.276703813048345e-13, 1.7680471827011155e-15),
+    (1.2533141373154637, 2.8342201403047365, 6.3262848982992335, 9.176007772601862,
+     11.080182124067353, 10.768500208043385, 8.742745425270515, 6.001937765572722,
+     3.5589751584086975, 1.8403834302770747, 0.6179985083674303, 0.3552044029311974,
+     0.041279230666124496),
+    (1.0, 0.16698538945177183, 3.6020619155852396, 0.7348090819410126,
+     4.629524841910477, 1.0158181476139059, 2.675987022436532, 0.6451615645152223,
+     0.8304074583672659, 0.15859631937019722, 0.1356037252144004, 0.029170604535120954),
 )
 _QUANTILE_32 = (
-    (1.2533140788554094, 0.46071062879553354, 0.09718435022047443, 0.013946467094552183,
-     0.0013520732232645738, 8.514828864080644e-05, 6.180761682605434e-07),
-    (1.0, 0.10579322238827318, 0.03681883078695499, 0.002735728061142537,
-     0.0003130508644631777, 6.985479994017991e-06, 1.1562799568302616e-08),
-)
-# log((1 + s) / (1 - s)) / s in powers of s², to 5e-18 for |s| <= 0.172, from the same file.
-_LOG_RATIO = (
-    2.0, 0.666666666666667, 0.3999999999989889, 0.28571428626253836, 0.22222211089379496,
-    0.1818289243253687, 0.15331611722055008, 0.14617807153417325,
+    (1.2533139086345177, 3.2964746590040916, 5.788984856775844, 7.189229411827374,
+     6.449691890989614, 4.699410261632535, 0.573631384057118),
+    (1.0, 0.5357713982833622, 2.402336226285481, 1.2408823429087734,
+     1.7161259446921997, 0.4058233412825857),
 )
 # fmt: on
 
@@ -57,19 +51,18 @@ def _polynomial(coefficients: Sequence[float], t: Array) -> Array:
 
 def _log_ratio(s: Array) -> Array:
     """log((1 + s) / (1 - s)) for |s| <= 0.172."""
-    return s * _polynomial(_LOG_RATIO, s * s)
+    return s * _polynomial([2 / (2 * k + 1) for k in range(10)], s * s)
 
 
 def _log_positive(x: Array) -> Array:
     if x.dtype != jnp.float64:
         return jnp.log(x)
     # x = 2^exponent * mantissa, with the mantissa between sqrt(1/2) and sqrt(2).
-    one, root_half, large = np.array([1.0, math.sqrt(0.5), 2.0**52]).view(np.uint64)
+    one, root_half = np.array([1.0, math.sqrt(0.5)]).view(np.uint64)
     bits = lax.bitcast_convert_type(x, jnp.uint64)
     biased = (bits + (one - root_half)) >> 52
     mantissa = lax.bitcast_convert_type(bits - (biased << 52) + one, jnp.float64)
-    # The last bits of 2^52 count in ones, which converts them with no change of width.
-    exponent = lax.bitcast_convert_type(biased | large, jnp.float64) - (2.0**52 + 1023)
+    exponent = (biased.astype(jnp.int32) - 1023).astype(x.dtype)
     return exponent * math.log(2) + _log_ratio((mantissa - 1) / (mantissa + 1))
 
 
@@ -98,16 +91,16 @@ def normal_score(tail: Array) -> Array:
 
 
 def tail_depth(tail: Array) -> Array:
-    """-log(4p(1 - p)): the first half of `normal_score`."""
+    """The first half of `normal_score`, up to the root in its argument t."""
     size = jnp.abs(tail)
-    return -_log_positive(size * (2 - size))
+    return 16 - _log_positive(size * (2 - size))
 
 
 def score_at_depth(tail: Array, depth: Array) -> Array:
     """The second half of `normal_score`."""
     numerator, denominator = _QUANTILE_64 if tail.dtype == jnp.float64 else _QUANTILE_32
-    centred = tail - jnp.where(tail < 0, -1.0, 1.0)
-    return centred * _polynomial(numerator, depth) / _polynomial(denominator, depth)
+    t, centred = jnp.sqrt(depth) - 4, tail - jnp.where(tail < 0, -1.0, 1.0)
+    return centred * _polynomial(numerator, t) / _polynomial(denominator, t)
 
 
 def normal_tails(z: Array) -> tuple[Array, Array]:
