@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Annotated, NamedTuple
 
 import equinox as eqx
+import jax
 import pytest
 import typer
 from interface import (
@@ -20,6 +21,7 @@ from interface import (
     interface,
     record,
 )
+from numpy.testing import assert_allclose
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
@@ -190,3 +192,16 @@ def test_every_imported_package_is_declared(project, root):
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 imported.add(node.module.split(".")[0])
     assert set(map(canonicalize_name, imported - sys.stdlib_module_names)) <= declared
+
+
+def test_a_latin_hypercube_keeps_the_digits_by_which_its_runs_are_stored():
+    """As release 06ee8c0 gave them. Another processor may round the last differently."""
+    inputs = uq.Inputs({"a": uq.Normal(0, 1), "b": uq.Gumbel(0, 1)})
+    released = [
+        [-1.2339245655606423, -0.4938358573899841],
+        [1.0146945164608199, 2.5238413567936746],
+        [0.25539265764994773, -0.8825903157225435],
+        [-0.25408201585391044, -0.10296807412797758],
+    ]
+    design = uq.designs.latin_hypercube(inputs, 4, key=jax.random.key(0))
+    assert_allclose(design.x, released, rtol=0, atol=5e-15)

@@ -1,16 +1,20 @@
-"""Derive the coefficients of the normal quantile in jaxuq/_inputs/special.py."""
+"""Derive the coefficients of the normal quantile in jaxuq/_sampling/quantile.py."""
 
 import mpmath as mp
 
-mp.mp.dps = 90
+mp.mp.dps = 120
 POINTS = 120
 
 
 def fit(above: int, below: int) -> tuple[list[float], list[float], float]:
     """A rational function of these degrees, by reweighted least squares, and its error."""
+    # Chebyshev points in sqrt(16 + t), since the function is nearly a square root.
     reach = mp.sqrt(16 + 45) - 4
-    t = [reach * (1 - mp.cos(mp.pi * (i + 0.5) / POINTS)) / 2 for i in range(POINTS)]
-    centred = [mp.sqrt(-mp.expm1(16 - (each + 4) ** 2)) for each in t]
+    nodes = (
+        reach * (1 - mp.cos(mp.pi * (i + 0.5) / POINTS)) / 2 for i in range(POINTS)
+    )
+    t = [(4 + node) ** 2 - 16 for node in nodes]
+    centred = [mp.sqrt(-mp.expm1(-each)) for each in t]
     target = [mp.sqrt(2) * mp.erfinv(x) / x for x in centred]
     weights = [mp.mpf(1)] * POINTS
     for _ in range(5):
@@ -33,5 +37,5 @@ def fit(above: int, below: int) -> tuple[list[float], list[float], float]:
 
 
 if __name__ == "__main__":
-    for name, degrees in (("float64", (12, 11)), ("float32", (6, 5))):
+    for name, degrees in (("float64", (13, 12)), ("float32", (6, 6))):
         print(name, *fit(*degrees), sep="\n")

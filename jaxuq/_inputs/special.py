@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 # Numerator and denominator of z / (1 - 2p) in t = sqrt(16 - log(4p(1 - p))) - 4, fitted
-# for p >= 2^-66 by `examples/benchmarks/fit_quantile.py`. The relative error is 3e-14
+# for p >= 2^-66 by reweighted least squares. The relative error is 3e-14
 # in float64 and 2e-7 in float32. No coefficient is negative, so nothing cancels.
 # Stored runs are found by every digit of a design's points, so neither these nor `log` may change.
 # fmt: off
@@ -36,7 +36,8 @@ _QUANTILE_32 = (
 # fmt: on
 
 
-def _polynomial(coefficients: Sequence[float], t: Array) -> Array:
+def polynomial(coefficients: Sequence[float], t: Array) -> Array:
+    """Its value at t, from the constant term up."""
     # Two Horner chains in t^2 halve the time spent waiting on the previous product.
     square = t * t
 
@@ -51,10 +52,11 @@ def _polynomial(coefficients: Sequence[float], t: Array) -> Array:
 
 def _log_ratio(s: Array) -> Array:
     """log((1 + s) / (1 - s)) for |s| <= 0.172."""
-    return s * _polynomial([2 / (2 * k + 1) for k in range(10)], s * s)
+    return s * polynomial([2 / (2 * k + 1) for k in range(10)], s * s)
 
 
-def _log_positive(x: Array) -> Array:
+def log_positive(x: Array) -> Array:
+    """`log` of numbers that are known to be positive and finite."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     # x = 2^exponent * mantissa, with the mantissa between sqrt(1/2) and sqrt(2).
@@ -70,7 +72,7 @@ def _log_positive(x: Array) -> Array:
 def log(x: Array) -> Array:
     """The natural logarithm, to a few units in the last place."""
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), _log_positive(x), edge)
+    return jnp.where((x > 0) & (x < jnp.inf), log_positive(x), edge)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
@@ -87,20 +89,11 @@ def normal_score(tail: Array) -> Array:
     A value 2p in (0, 1] stands for the lower tail p, and -2q for the upper tail q, so
     both tails keep every digit. This is a probability read in two's complement.
     """
-    return score_at_depth(tail, tail_depth(tail))
-
-
-def tail_depth(tail: Array) -> Array:
-    """The first half of `normal_score`, up to the root in its argument t."""
-    size = jnp.abs(tail)
-    return 16 - _log_positive(size * (2 - size))
-
-
-def score_at_depth(tail: Array, depth: Array) -> Array:
-    """The second half of `normal_score`."""
     numerator, denominator = _QUANTILE_64 if tail.dtype == jnp.float64 else _QUANTILE_32
-    t, centred = jnp.sqrt(depth) - 4, tail - jnp.where(tail < 0, -1.0, 1.0)
-    return centred * _polynomial(numerator, t) / _polynomial(denominator, t)
+    size = jnp.abs(tail)
+    t = jnp.sqrt(16 - log_positive(size * (2 - size))) - 4
+    centred = jnp.where(tail < 0, 1 + tail, tail - 1)
+    return centred * polynomial(numerator, t) / polynomial(denominator, t)
 
 
 def normal_tails(z: Array) -> tuple[Array, Array]:

@@ -8,12 +8,14 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
 
 from .unrolled import estrin
 
-# The Taylor series of 2^x. Derived: for |x| <= 1/2 the next term is below float64's rounding.
-_SERIES = [math.log(2) ** k / math.factorial(k) for k in range(13)]
+# 2^x for |x| <= 1/2. Derived: at this degree its error is float64's rounding.
+_SERIES = Chebyshev.interpolate(np.exp2, 10, (-0.5, 0.5)).convert(kind=Polynomial).coef
 # Of float64: the bias of the exponent, and the bits of the mantissa.
 _BIAS, _MANTISSA = 1023, 52
 
@@ -24,9 +26,11 @@ def decay(x: Array) -> Array:
     power = x * (-1 / math.log(2))
     whole = jnp.round(power)
     # The sum holds the biased exponent in its lowest bits.
-    biased = jnp.maximum(whole, -_BIAS) + (2.0**_MANTISSA + _BIAS)
+    biased = jnp.where(whole > -_BIAS, whole, -_BIAS) + (2.0**_MANTISSA + _BIAS)
     bits = lax.bitcast_convert_type(biased, jnp.int64) << _MANTISSA
-    return estrin(_SERIES, power - whole) * lax.bitcast_convert_type(bits, jnp.float64)
+    return estrin(_SERIES.tolist(), power - whole) * lax.bitcast_convert_type(
+        bits, jnp.float64
+    )
 
 
 decay.defjvps(lambda tangent, value, _: -tangent * value)

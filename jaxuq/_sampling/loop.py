@@ -93,7 +93,9 @@ class Loop:
             self.chunks * method.replicates < _MOST_CHUNKS,
             f"n = {method.n:,} needs more than 2^30 chunks. Raise chunk_size.",
         )
-        self._draw = method.draw(key, self.sets * len(inputs), self.chunk, method.sizes)
+        self._draw = method.draw(
+            key, self.sets * len(inputs), self.chunk, method.sizes, quick=True
+        )
 
     def _points(
         self, replicate: Int[Array, ""], number: Int[Array, ""]

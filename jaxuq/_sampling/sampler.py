@@ -15,10 +15,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, Int, Integer, PRNGKeyArray
 
 from .._errors import as_count, outermost, require, require_float64
-from .._inputs.special import score_at_depth, tail_depth
+from .._inputs.special import normal_score
 from .bits import Seed, require_key
 from .keys import seed_of
 from .memory import as_chunk_size
+from .quantile import quick_scores
 from .stages import stage, tuned_jit
 
 MOST_INPUTS = 21_201  # The length of Joe and Kuo's table of direction numbers.
@@ -173,22 +174,32 @@ class Sampler(eqx.Module):
         return chunk
 
     def draw(
-        self, key: PRNGKeyArray, dimension: int, chunk: int, sizes: np.ndarray
+        self,
+        key: PRNGKeyArray,
+        dimension: int,
+        chunk: int,
+        sizes: np.ndarray,
+        quick: bool = False,
     ) -> Stream:
         """The stream of normal scores of shape (d, chunk), for replicates of these sizes.
 
-        In a plain call they are NumPy's float64.
+        In a plain call they are NumPy's float64. `quick` ones may differ by rounding.
         """
         seed, counts = seed_of(key), tuple(sizes.tolist())
         if not outermost():
-            return self._score_stream(seed, dimension, chunk, sizes)
+            return self._score_stream(seed, dimension, chunk, sizes, quick)
         return lambda *place: np.asarray(  # type: ignore[return-value]
             _one_chunk(self, seed, dimension, chunk, counts, np.array(place, np.int32)),
             float,
         )
 
     def _score_stream(
-        self, seed: Seed, dimension: int, chunk: int, sizes: np.ndarray
+        self,
+        seed: Seed,
+        dimension: int,
+        chunk: int,
+        sizes: np.ndarray,
+        quick: bool = False,
     ) -> Stream:
         stream = self._stream(seed, dimension, chunk, sizes)
 
@@ -197,9 +208,9 @@ class Sampler(eqx.Module):
             flat = stage(
                 lambda: stream(replicate, number.astype(jnp.uint32)), number
             ).ravel()
-            depth = stage(lambda: tail_depth(flat), number)
-            z = stage(lambda: score_at_depth(flat, depth), number)
-            return z.reshape(dimension, chunk)
+            if quick:
+                return quick_scores(flat, number).reshape(dimension, chunk)
+            return stage(lambda: normal_score(flat), number).reshape(dimension, chunk)
 
         return scores
 

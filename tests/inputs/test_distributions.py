@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import jaxuq as uq
 from jaxuq._inputs.special import log, normal_score
+from jaxuq._sampling.quantile import quick_scores
 
 SIGMA = np.sqrt(np.log1p(0.25))
 BETA = 2 * np.sqrt(6) / np.pi
@@ -253,16 +254,17 @@ def test_traced_bad_parameters_give_nan():
     assert_allclose(values, [0.5, np.nan])
 
 
-def test_normal_quantile_is_good_to_1e_12():
+@pytest.mark.parametrize(
+    "score", [normal_score, lambda tail: quick_scores(tail, jnp.int32(0))]
+)
+def test_normal_quantile_is_good_to_1e_12(score):
     p = np.r_[
         np.logspace(-19.8, np.log10(0.5), 50_000), 0.5 - np.logspace(-15, -1, 999)
     ]
     for sign in (1, -1):
         exact = sign * special.ndtri(p)
-        assert_allclose(
-            jax.jit(normal_score)(sign * 2 * p), exact, rtol=1e-13, atol=2e-16
-        )
-        single = jax.jit(normal_score)(np.float32(sign * 2 * p))
+        assert_allclose(jax.jit(score)(sign * 2 * p), exact, rtol=1e-13, atol=2e-16)
+        single = jax.jit(score)(np.float32(sign * 2 * p))
         assert_allclose(single, exact, rtol=2e-6, atol=2e-7)
 
 

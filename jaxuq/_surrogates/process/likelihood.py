@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from . import kernel
 from .factor import cholesky
@@ -50,12 +50,11 @@ class Likelihood:
         steps: Float[np.ndarray, " n"],
     ) -> None:
         self.u, self.t, self.v = u, t, v
-        self._upper = ~np.tri(len(u), k=-1, dtype=bool)
-        self._i, self._j = i, j = np.nonzero(self._upper)
+        self._i, self._j = i, j = np.triu_indices(len(u))
         self._diagonal, self._steps = np.flatnonzero(i == j), steps**2
         self._same_run = np.flatnonzero(run[i] == run[j])
-        self._linear = kernel.inner(u, u)[self._upper] / u.shape[1]
-        self._pairs = kernel.pairs(u, u)[self._upper]
+        self._linear = kernel.inner(u, u)[i, j] / u.shape[1]
+        self._pairs = kernel.pairs(u, u)[i, j]
         self._gaps = u.T.take(i, axis=1) - u.T.take(j, axis=1)
         self._squares = np.hstack([self._gaps, u.T]) ** 2
         if t is not None:
@@ -74,17 +73,20 @@ class Likelihood:
         kinds = [self._simple, self._radial, self._additive, self._ridge]
         kinds += [] if self.t is None else [self._mesh]
         parts = [kind(hyper, variance) for kind in kinds]
-        matrix = np.zeros(self._upper.shape)
-        matrix[self._upper] = sum(part.covariance for part in parts)
-        factor = cholesky(matrix.T)
+        n, total = len(self.v), parts[0].covariance
+        for part in parts[1:]:
+            total += part.covariance
+        # The pairs are in the order of LAPACK's packed lower triangle.
+        factor = cholesky(lapack.dtpttr(n, total, uplo="L")[0])
         white = lapack.dtrtrs(factor, self.v, lower=True)[0]
         value = float(white @ white / 2 + np.log(factor.diagonal()).sum())
         if not gradient:
             return value, None
         weights = lapack.dtrtrs(factor, white, lower=True, trans=True)[0]
-        inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
+        inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
         # The derivative of the value in each pair's covariance.
-        pull = (inverse - weights[:, None] * weights)[self._upper]
+        pull = lapack.dtrttp(inverse, uplo="L")[0]
+        pull = blas.dspr(n, -1.0, weights, pull, lower=True, overwrite_ap=True)
         pull[self._diagonal] /= 2
         found = {
             name: 0 * each for name, each in zip(hyper._fields, hyper, strict=True)

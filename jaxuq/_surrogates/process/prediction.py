@@ -2,7 +2,7 @@
 
 Under `vmap`, XLA would store several arrays of runs times samples for the matrices of
 `kernel`. Here its polynomial and additive terms are summed over the runs once, when the process
-is fitted. The others are added run by run, in one fused loop that stores nothing but the total.
+is fitted. The others are added run by run, in fused loops that store nothing but the total.
 A test holds the two forms together.
 
 The covariance with a slope is the derivative of that with a value, by the run's place. So a
@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from ..._numerics.arrays import namespace
@@ -48,15 +48,51 @@ def _square(entries: Entries) -> Any:
     return _sum(each * each for each in entries)
 
 
+class Rows(NamedTuple):
+    """What a term needs of each run, with rows of zeros to fill the last block.
+
+    Attributes:
+        moves: The derivative of `values` along the weights of the slopes, if there are any.
+    """
+
+    weights: Weights
+    values: Any
+    moves: Any
+
+    @classmethod
+    def of(cls, weights: Weights, values: Any, moves: Any) -> "Rows":
+        def padded(x: Any) -> Any:
+            zeros = np.zeros((-len(x) % _BLOCK, *x.shape[1:]))
+            return namespace(x).concatenate([x, zeros])
+
+        return jax.tree.map(padded, cls(weights, values, moves))
+
+    def added(
+        self, term: Callable[[Any], Scalar], start: Scalar, inputs: int
+    ) -> Scalar:
+        """`start`, plus each row's `term` times its weight, plus its derivative along `moves`."""
+
+        def weighted(weight: Scalar, row: Any, move: Any) -> Scalar:
+            if move is None:
+                return weight * term(row)
+            value, change = jax.jvp(term, (row,), (move,))
+            return weight * value + change
+
+        return running_sum(
+            weighted, start, self, _BLOCK if inputs <= _FEW_INPUTS else 1
+        )
+
+
 class Continuum(NamedTuple):
     """`kernel.continuum(hyper, u[None], runs) @ weights + offset`, as a function of u.
 
     Attributes:
         smooth, kinks, jumps: The variances of those terms.
         inverse_lengths, roughness: One over the lengths, and over the rough terms' own.
-        rows: For each run its place over the lengths, its distance along the ridge, and the
-            ridge's variance times the exponentials of plus and minus that distance.
-        moves: The derivative of `rows` along the weights of the slopes, if there are any.
+        radial: For each run, its place over the lengths times -2, and that place's square.
+        ridge: For each run, its distance along the ridge, and the ridge's variance times the
+            exponentials of plus and minus that distance.
+        flat_ridge: The ridge's whole part, if it has no direction.
     """
 
     smooth: Scalar
@@ -70,9 +106,9 @@ class Continuum(NamedTuple):
     quadratic: Float[Any, "d d"]
     additive: Additive
     total_weight: Scalar
-    weights: Weights
-    rows: Float[Any, "n d+3"]
-    moves: Float[Any, "n d+3"] | None
+    radial: Rows
+    ridge: Rows
+    flat_ridge: Scalar
 
     @classmethod
     def of(
@@ -92,15 +128,19 @@ class Continuum(NamedTuple):
         along = (runs * hyper.direction).sum(1)[:, None]
         ridge = variance.ridge * xp.exp(along * signs)
         constant = offset + weights @ (kernel.CONSTANT + smooth * variogram(squares))
-        first, moves = runs * weights[:, None], None
+        first, moves = runs * weights[:, None], [None, None]
         moments = kernel.inner(first.T, runs.T)
         if slope_weights is not None:
             shifts = slope_weights * inverse
-            constant += 2 * smooth * variogram_slope(squares) @ (places * shifts).sum(1)
+            outward = (places * shifts).sum(1)
+            constant += 2 * smooth * variogram_slope(squares) @ outward
             mixed = kernel.inner(slope_weights.T, runs.T)
             first, moments = first + slope_weights, moments + mixed + mixed.T
             move = (slope_weights * hyper.direction).sum(1)[:, None]
-            moves = xp.hstack([shifts, move, move * ridge * signs])
+            moves = [
+                xp.hstack([-2 * shifts, 2 * outward[:, None]]),
+                xp.hstack([move, move * ridge * signs]),
+            ]
         return cls(
             smooth,
             variance.kinks,
@@ -113,24 +153,22 @@ class Continuum(NamedTuple):
             2 * variance.interaction * kernel.pair_scale(d) * xp.tril(moments, -1),
             Additive.of(hyper, runs, weights, slope_weights),
             weights.sum(),
-            *_in_blocks(weights, xp.hstack([places, along, ridge]), moves),
+            Rows.of(weights, xp.hstack([-2 * places, squares[:, None]]), moves[0]),
+            Rows.of(weights, xp.hstack([along, ridge]), moves[1]),
+            variance.ridge * weights.sum(),
         )
 
     def __call__(self, u: Point) -> Scalar:
         point, place = list(u), list(map(mul, u, self.inverse_lengths))
-        # The ridge's exp(-|a - b|) is a product of two exponentials, which need no loop.
-        along = _sum(map(mul, point, self.direction))
-        near = jnp.clip(along, -_FAR_ALONG, _FAR_ALONG)
-        rise, fall = jnp.exp(near), jnp.exp(-near)
+        own = _square(place)
 
-        def term(row: Float[Array, " d+3"]) -> Scalar:
-            *run, at, up, down = row
-            between = _square(map(sub, place, run))
+        def term(row: Float[Array, " d+1"]) -> Scalar:
+            *run, square = row
+            # Rounding may take this below zero, but never by as much as the cusp.
+            between = sum(map(mul, place, run), own + square)
             rough = jnp.sqrt(between + kernel.ROUNDED_CUSP) * self.roughness
             cusps = (self.kinks * rough + (self.kinks + self.jumps)) * decay(rough)
-            gap = along - at
-            ridge = (1 + abs(gap)) * jnp.where(gap >= 0, fall * up, rise * down)
-            return cusps + (ridge - self.smooth * variogram(between))
+            return cusps - self.smooth * variogram(between)
 
         if len(point) <= _FEW_INPUTS:
             slopes = [
@@ -142,8 +180,27 @@ class Continuum(NamedTuple):
         else:
             slopes = self.linear + kernel.inner(self.quadratic, u)
         start = self.constant + _sum(map(mul, point, slopes)) + self.additive(u)
-        start += self.total_weight * self.smooth * variogram(_square(place))
-        return _over_runs(term, start, len(u), self.weights, self.rows, self.moves)
+        start += self.total_weight * self.smooth * variogram(own)
+        start += lax.cond(
+            self.direction.any(),
+            self._along_ridge,
+            lambda _: self.flat_ridge + 0 * own,
+            point,
+        )
+        return self.radial.added(term, start, len(u))
+
+    def _along_ridge(self, point: Entries) -> Scalar:
+        along = _sum(map(mul, point, self.direction))
+        # exp(-|a - b|) is a product of two exponentials, which need no loop.
+        near = jnp.clip(along, -_FAR_ALONG, _FAR_ALONG)
+        rise, fall = jnp.exp(near), jnp.exp(-near)
+
+        def term(row: Float[Array, " 3"]) -> Scalar:
+            at, up, down = row
+            gap = along - at
+            return (1 + abs(gap)) * jnp.where(gap >= 0, fall * up, rise * down)
+
+        return self.ridge.added(term, 0 * along, 1)
 
 
 def coupling(
@@ -173,36 +230,4 @@ def coupling(
         return smooth * anchored + meshed * pairs
 
     moves = None if slope_weights is None else (slope_weights, 0 * smooth, 0 * meshed)
-    return _over_runs(
-        term, 0 * own, len(u), *_in_blocks(weights, (runs, smooth, meshed), moves)
-    )
-
-
-def _in_blocks(*columns: Any) -> Any:
-    """Arrays with a row for each run, and rows of zeros to fill the last block."""
-
-    def padded(x: Any) -> Any:
-        zeros = np.zeros((-len(x) % _BLOCK, *x.shape[1:]))
-        return namespace(x).concatenate([x, zeros])
-
-    return jax.tree.map(padded, columns)
-
-
-def _over_runs(
-    term: Callable[[Any], Scalar],
-    start: Scalar,
-    inputs: int,
-    weights: Weights,
-    rows: Any,
-    moves: Any,
-) -> Scalar:
-    """`start`, plus each row's `term` times its weight, plus its derivative along `moves`."""
-
-    def weighted(weight: Scalar, row: Any, move: Any) -> Scalar:
-        if move is None:
-            return weight * term(row)
-        value, change = jax.jvp(term, (row,), (move,))
-        return weight * value + change
-
-    block = _BLOCK if inputs <= _FEW_INPUTS else 1
-    return running_sum(weighted, start, (weights, rows, moves), block)
+    return Rows.of(weights, (runs, smooth, meshed), moves).added(term, 0 * own, len(u))
