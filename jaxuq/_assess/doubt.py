@@ -14,9 +14,11 @@ class Doubt(NamedTuple):
         remedy: What to do, as a sentence.
         points: The scores of runs that would settle it, the most useful first.
         mesh: The mesh for those runs, or None for the one that has most runs.
+        passing: Whether it is a fault in the rows that further runs may yet explain.
     """
 
     reason: str
     remedy: str
     points: Scores | None = None
     mesh: Mesh | None = None
+    passing: bool = False

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._errors import listing, require
-from .._runs.agreement import gradient_complaint
+from .._runs.agreement import UNLESS_SHARP, gradient_complaint
 from .._runs.runs import Runs
 from .._surrogates.process.gaussian_process import require_suitable
 from .doubt import Doubt
@@ -47,7 +47,8 @@ def screen(
         )
     if complaint := gradient_complaint(solved):
         reason, _, remedy = complaint.rpartition(". Correct")
-        faults.append(Doubt(reason[0].lower() + reason[1:], f"Correct{remedy}"))
+        reason, passing = reason[0].lower() + reason[1:], UNLESS_SHARP in reason
+        faults.append(Doubt(reason, f"Correct{remedy}", passing=passing))
         # The values alone give the better answer, if there are enough of them.
         with contextlib.suppress(ValueError):
             require_suitable((plain := solved.replace(gradient=None)).output(0))

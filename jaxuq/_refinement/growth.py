@@ -26,6 +26,8 @@ MOST_FAILED = 1 / 3
 # development families of the calibration benchmark.
 _MESH_DECIDES, _PATIENCE, _PROGRESS = 0.7, 6, 1.03
 _SAMPLING_DECIDES = 0.6
+# A study may grow by this factor in the hope of explaining an odd run. Chosen by judgement.
+_EXPLAINING = 2
 
 
 class Stop(enum.Enum):
@@ -106,11 +108,14 @@ def grow(
         spans = [*spans, span(*band.seen)] if band.shares.mesh >= _MESH_DECIDES else []
         # A target of 1 asks for the whole budget to be spent.
         sampled = goal.target > 1 and band.shares.sampling >= _SAMPLING_DECIDES
+        patient = len(runs) < _EXPLAINING * first
         stops = {
             Stop.REACHED: reached and not (undecided or lagging),
             Stop.BUDGET: len(runs) >= goal.max_runs,
             Stop.FAILED_RUN: not np.isfinite(added).all(),
-            Stop.FAULTY_ROWS: bool(analysis.faults),
+            Stop.FAULTY_ROWS: any(
+                not (each.passing and patient) for each in analysis.faults
+            ),
             Stop.SAMPLING: sampled and result.confirmed and not (undecided or lagging),
             Stop.COARSE_MESHES: goal.target > 1
             and _needs_finer_mesh(analysis, band, goal, spans),

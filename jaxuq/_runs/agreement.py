@@ -34,6 +34,8 @@ _MOST_STEPS = 2 / 3
 _MOST_SWAPPED = 12
 # A rise below this share of the output may be rounding, even in float32.
 _ROUNDING = 1e-6
+# In the complaint about one run, which may just be the only one beyond a jump.
+UNLESS_SHARP = "unless the response turns very sharply there"
 
 
 class _Steps(NamedTuple):
@@ -142,10 +144,7 @@ def _cause(
 ) -> str | None:
     harmless = max(_MATERIAL * _rms(steps.rise), _ROUNDING)
     if (run := _odd_run(steps, harmless)) is not None:
-        return (
-            f"run {run} (counting from 0) contradicts its neighbours, unless the response "
-            "turns very sharply there"
-        )
+        return f"run {run} (counting from 0) contradicts its neighbours, {UNLESS_SHARP}"
     if (misfit := _rms(steps.misfit)) < harmless:
         return None
     for tried, mistake in enumerate(_mistakes(steps, names), 1):

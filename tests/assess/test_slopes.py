@@ -93,3 +93,26 @@ def test_gradients_of_the_wrong_sign_are_named_and_dropped(runs):
     assert not result.trusted and "wrong sign" in result.verdict
     assert result.surrogate.runs.gradient is None
     assert result.interval[0] < 0.1 < result.interval[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("honest", [True, False], ids=["a jump", "one wrong run"])
+def test_one_odd_run_stops_a_study_only_if_more_runs_do_not_explain_it(honest):
+    inputs, key = uq.Inputs({name: uq.Normal(0, 1) for name in "ab"}), jax.random.key(0)
+    first = uq.designs.space_filling(inputs, key=key, gradient=True)
+    odd = np.asarray(first.x)[np.argmax(first.x[:, 0])]
+
+    def solver(x):
+        off = x[0] > 2.8 if honest else (x == odd).all()
+        return 0.3 * x[0] + 0.1 * x[1] + 4 * off, np.array([0.3, 0.1])
+
+    question = dict(above=2.0 if honest else 0.8, key=key)
+    runs = uq.evaluate(solver, first, gradient="returned")
+    assert "contradicts its neighbours" in uq.assess(runs, inputs, **question).verdict
+    if honest:
+        result = uq.run_study(solver, inputs, gradient="returned", **question)
+        assert result.trusted and result.interval[0] < 2.555e-3 < result.interval[1]
+    else:
+        with pytest.warns(uq.JaxuqWarning, match="some look faulty"):
+            result = uq.run_study(solver, inputs, gradient="returned", **question)
+        assert not result.trusted and len(result.runs) <= 2 * len(first) + 1
