@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxuq as uq
 from jaxuq._assess.analysis import analyse
-from jaxuq._assess.event import Event
+from jaxuq._assess.event import AtRuns, Event
 from jaxuq._assess.gauges import ThresholdGauge
 from jaxuq._assess.hidden import CHANCE, hidden_modes
 from jaxuq._assess.output import Output
@@ -131,7 +131,7 @@ def test_runs_rule_out_the_modes_that_they_would_have_met(smooth):
     )
     angles = np.linspace(0, 2 * np.pi, 64)
     ring = 3 * np.c_[np.cos(angles), np.sin(angles)]
-    hidden = hidden_modes(np.eye(2), ring, np.zeros(64), sample)
+    hidden = hidden_modes(np.eye(2), ring, AtRuns(*np.zeros((5, 64))), sample)
     # Distances are uniform from 0.5 to 7, and those under 3 are gone.
     left = CHANCE * 4 / 6.5
     assert_allclose(

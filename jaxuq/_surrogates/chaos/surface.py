@@ -92,7 +92,6 @@ class ChaosSurface(Surrogate):
     axis of length m.
 
     Attributes:
-        method: The `PolynomialChaos` that was fitted.
         runs: The runs that it was fitted to.
         lower: The least value of each input in the runs.
         upper: The greatest value of each input in the runs.
