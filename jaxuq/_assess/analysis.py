@@ -43,7 +43,7 @@ class Finding(NamedTuple):
     """One requirement's answer, and the doubts about it.
 
     Attributes:
-        faults: What is wrong with the rows, which further runs do not mend.
+        faults: What is wrong with the rows, which further runs seldom mend.
         untested: What further runs should test.
         most_seen: The most that it could be, but for the modes that no run has met.
         gaps: Those of `untested` that lie between the levels of the design.

@@ -30,7 +30,7 @@ _GENTLEST, _STEEPEST = 2.0, 40.0
 # The chances that it depends on one input, on two, on three, and on all.
 _SPARSITY = (0.4, 0.25, 0.15, 0.2)
 # A run is a clue if it has less margin than was foretold, by this many normal scores. The
-# worst few are followed up. Tuned on the development families.
+# worst few are followed up. Chosen by judgement, and checked on the development families.
 _CLUE, _MOST_CLUES = 1.0, 4
 
 

@@ -1,7 +1,6 @@
 """The report: one HTML file, with its figures inside it and no scripts."""
 
 import datetime
-import os
 import platform
 from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
@@ -13,6 +12,7 @@ import numpy as np
 from .. import __version__, plots
 from .._assess.shares import describe_budget
 from .._runs.ladders import Meshes
+from .._sampling.stages import cores
 from .._study.answer import Answer, Outcome, reliability_index
 from .._study.statistics import Statistics
 from .figures import against_limit, figure, nearby_limits
@@ -37,7 +37,7 @@ def report(answer: Answer | Statistics) -> str:
     }
     likeliest = {e.limits.output: e.result for e in sorted(outcomes, key=_probability)}
     # NumPy releases the interpreter's lock on large arrays, so these overlap.
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+    with ThreadPoolExecutor(min(cores(), 4)) as pool:
         curves = [pool.submit(nearby_limits, each.result) for each in fixed]
         found = {k: pool.submit(sensitivity, evidence, *v) for k, v in subjects.items()}
         outputs = [
