@@ -15,13 +15,15 @@ _KEPT_BYTES = 2**24
 
 @functools.cache
 def _prepare() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be found.
+
     # Without this, temporary arrays go back to the system as they are freed, and faulting
     # their pages in again takes longer than the arithmetic on them.
     np.empty(_KEPT_BYTES, np.uint8)
     return ThreadpoolController()
 
 
-def tuned_numpy(rows: int) -> Any:
+def tuned_numpy(rows: int, most_serial: int = _MOST_SERIAL_ROWS) -> Any:
     """A context with one BLAS thread, unless the matrices are large enough to need more."""
-    threads = 1 if rows <= _MOST_SERIAL_ROWS else None
+    threads = 1 if rows <= most_serial else None
     return _prepare().limit(limits=threads, user_api="blas")

@@ -1,16 +1,15 @@
 """Sparse polynomial chaos."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from ..._errors import as_count, known, require
 from ..._inputs.inputs import Inputs, require_inputs
+from ..._numerics.resources import tuned_numpy
 from ..._runs.meshes import size_count
 from ..._runs.runs import Runs
 from ...designs._design import per_size
@@ -107,8 +106,7 @@ class PolynomialChaos(ChaosMethod):
             f"PolynomialChaos needs more runs than {len(runs)}, so that it can leave one "
             "out. Start with three for each input, or a few with gradients.",
         )
-        small = equations.y.shape[1] <= _MOST_ON_ONE_THREAD
-        with _thread_pools().limit(limits=1 if small else None):
+        with tuned_numpy(equations.y.shape[1], _MOST_ON_ONE_THREAD):
             each = [
                 select(equations, output, basis.most_degrees, mesh.leading)
                 for output in range(len(equations.y))
@@ -157,14 +155,6 @@ class PolynomialChaos(ChaosMethod):
             status,
             Selection(as_terms(degrees), mesh, chosen),
         )
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    """Those of NumPy and SciPy. Looking for them takes as long as a small fit."""
-    import scipy.linalg  # noqa: F401
-
-    return ThreadpoolController()
 
 
 def _require_within_limits(runs: Runs) -> None:
