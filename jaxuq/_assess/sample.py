@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
+from .._sampling.sobol import sobol_uniforms
 from .event import Event
-from .space import Scores, sobol_scores, sobol_uniforms
+from .space import Scores, sobol_scores
 
 # These settings affect only the sampling error, which is measured. Chosen by judgement.
 REPLICATES = 16

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from .._inputs.inputs import Inputs
+from .._sampling.sobol import sobol_uniforms
 from .._surrogates.process.scales import SCORES, InputScale
 
 Scores = Float[np.ndarray, "k d"]
@@ -146,13 +147,6 @@ class Space(NamedTuple):
         return f"({words}{', ...' * (len(named) < len(x))})"
 
 
-def sobol_uniforms(count: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
-    """Scrambled Sobol points strictly inside the unit cube, for a power of two."""
-    from scipy.stats import qmc  # Slow to import.
-
-    return qmc.Sobol(dimension, rng=rng).random(count) + 2.0**-31
-
-
 def sobol_scores(count: int, dimension: int, rng: np.random.Generator) -> Scores:
-    """The same points as normal scores."""
+    """Scrambled Sobol points as normal scores, for a power of two."""
     return ndtri(sobol_uniforms(count, dimension, rng))

@@ -10,7 +10,10 @@ import matplotlib
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
+from matplotlib.ticker import LogFormatter
 
 from .._assess.result import Assessment, Curve
 from ..plots._axes import plain
@@ -26,9 +29,11 @@ def figure(draw: Callable[[Axes], Any], height: float = 3.0) -> str:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         # The browser draws the text, so Matplotlib's font need not have every letter.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        page = Figure(figsize=(7, height), layout="constrained")
-        draw(page.subplots())
-        page.savefig(text, format="svg", metadata={"Date": None})
+        canvas = FigureCanvasSVG(Figure((7, height), dpi=72, layout="none"))
+        draw(canvas.figure.subplots())
+        # A figure with a layout engine of its own is measured twice and drawn twice.
+        TightLayoutEngine(pad=0.4).execute(canvas.figure)
+        canvas.print_svg(text, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(text.getvalue()).decode()
 
 
@@ -62,6 +67,9 @@ def against_limit(curve: Curve, label: str, allowed: float | None) -> str:
             ax.legend()
         ax.set(xlabel=f"limit on {plain(label)}", ylabel="failure probability")
         ax.set_yscale("log")
+        # As plain text: the parser of mathematics takes longer to start than the figure.
+        ax.yaxis.set_major_formatter(LogFormatter())
+        ax.yaxis.set_minor_formatter(LogFormatter())
         least = 1e-3 * min(curve.interval[1].min(), allowed or 1)
         ax.set_ylim(bottom=max(ax.get_ylim()[0], least))
         ax.grid(alpha=0.25)

@@ -6,7 +6,7 @@ from importlib import resources
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import UInt32
+from jaxtyping import Float, UInt32
 
 from .bits import Seed, mix, signed_tail, subkeys, u32
 from .sampler import HashedSampler, Stream
@@ -78,6 +78,25 @@ def _reverse(x: Array) -> Array:
     ):
         x = ((x >> width) & u32(mask)) | ((x & u32(mask)) << width)
     return (x >> 16) | (x << 16)
+
+
+def sobol_uniforms(
+    count: int, dimension: int, rng: np.random.Generator
+) -> Float[np.ndarray, "count dimension"]:
+    """Points for work on the host, strictly inside the unit cube, for a power of two.
+
+    They have a linear scramble and a shift. A test holds them to those of
+    `scipy.stats.qmc.Sobol`, whose import takes longer than a whole assessment.
+    """
+    (rng,), places = rng.spawn(1), np.arange(_BITS, dtype=u32)
+    points = rng.integers(2, size=(1, dimension, _BITS), dtype=u32) @ (1 << places)
+    mixing = np.tril(rng.integers(2, size=(dimension, _BITS, _BITS), dtype=u32))
+    mixing[:, places, places] = 1
+    needed = direction_numbers(dimension)[:, None, : count.bit_length() - 1]
+    digits = mixing @ (needed >> places[:, None] & 1) & 1
+    for direction in ((1 << places[::-1]) @ digits).T:
+        points = np.vstack([points, points[::-1] ^ direction])  # In Gray code order.
+    return (points + 0.5) * 2.0**-_BITS
 
 
 @functools.cache

@@ -92,6 +92,18 @@ def test_permutation_is_a_bijection(size, word):
     assert_array_equal(np.sort(np.asarray(images)[:size]), np.arange(size))
 
 
+@pytest.mark.parametrize(
+    ("count", "dimension"), [(1, 1), (2, 3), (256, 7), (2**14, 51)]
+)
+def test_points_on_the_host_are_scipys_scrambled_ones(count, dimension):
+    ours, theirs = np.random.default_rng(count), np.random.default_rng(count)
+    for _ in range(2):  # Each call must also leave the generator as SciPy does.
+        expected = stats.qmc.Sobol(dimension, rng=theirs).random(count) + 2.0**-31
+        found = sobol.sobol_uniforms(count, dimension, ours)
+        assert_array_equal(found, expected)
+    assert ours.random() == theirs.random()
+
+
 def test_direction_numbers_give_scipys_points():
     directions = sobol._reverse(sobol.direction_numbers(200)) / 2**32
     engine = stats.qmc.Sobol(200, scramble=False)

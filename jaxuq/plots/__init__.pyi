@@ -1,0 +1,13 @@
+from ._convergence import convergence as convergence
+from ._indices import sobol_indices as sobol_indices
+from ._lattices import elements as elements
+from ._lattices import failure_region as failure_region
+from ._lattices import surface as surface
+from ._levels import levels as levels
+from ._output import budget as budget
+from ._output import density as density
+from ._output import failure_curve as failure_curve
+from ._output import histogram as histogram
+from ._surfaces import design as design
+from ._surfaces import residuals as residuals
+from ._tornado import tornado as tornado
