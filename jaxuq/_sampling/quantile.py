@@ -1,13 +1,18 @@
 """The normal quantile of points that never leave a sampling loop.
 
-It is within 4e-14 of `normal_score`, and spares a square root that costs as much as the rest.
+It is within 4e-14 of `normal_score`, and spares a square root and a division, which are slow.
 Points that a user can see, and so may have stored, keep every digit of `normal_score`.
 """
 
-import jax.numpy as jnp
-from jax import Array
+import functools
+import math
 
-from .._inputs.special import log_positive, polynomial
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import chebyshev
+
+from .._inputs.special import polynomial
 from .stages import stage
 
 # Numerator and denominator of z / (1 - 2p) in t = -log(4p(1 - p)), fitted for p >= 2^-66
@@ -32,12 +37,38 @@ _QUANTILE_32 = (
      0.0003130508644631777, 6.985479994017991e-06, 1.1562799568302616e-08),
 )
 # fmt: on
+# Derived: so many terms give a logarithm to 2e-14, which moves a score by 5e-15 of itself.
+_LOG_TERMS = 17
+
+
+@functools.cache
+def _log_series() -> np.ndarray:
+    """log(3/2 + u) for |u| <= 1/2: Taylor's series, shortened by way of Chebyshev's."""
+    taylor = [math.log(1.5), *(-((-1 / 3) ** k) / k for k in range(1, 2 * _LOG_TERMS))]
+    short = chebyshev.cheb2poly(chebyshev.poly2cheb(taylor)[:_LOG_TERMS])
+    return short * 2.0 ** np.arange(_LOG_TERMS)
+
+
+def _minus_log(x: Array) -> Array:
+    """-log x with a small absolute error, in one loop: XLA ends a loop at a division."""
+    if x.dtype != jnp.float64:
+        return -jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.uint64)
+
+    def as_fraction_of(power: float, digits: Array) -> Array:
+        return lax.bitcast_convert_type(
+            digits | np.array(power).view(np.uint64), x.dtype
+        )
+
+    mantissa = as_fraction_of(1.0, bits & (2**52 - 1))
+    halvings = (2.0**52 + 1023) - as_fraction_of(2.0**52, bits >> 52)
+    return halvings * math.log(2) - polynomial(_log_series().tolist(), mantissa - 1.5)
 
 
 def quick_scores(tail: Array, step: Array) -> Array:
     """`normal_score` in two `stage`s, for tails that a stream can give."""
     numerator, denominator = _QUANTILE_64 if tail.dtype == jnp.float64 else _QUANTILE_32
-    t = stage(lambda: -log_positive(abs(tail) * (2 - abs(tail))), step)
+    t = stage(lambda: _minus_log(abs(tail) * (2 - abs(tail))), step)
 
     def scores() -> Array:
         centred = tail - jnp.where(tail < 0, -1.0, 1.0)
