@@ -29,7 +29,7 @@ def figure(draw: Callable[[Axes], Any], height: float = 3.0) -> str:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         # The browser draws the text, so Matplotlib's font need not have every letter.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        canvas = FigureCanvasSVG(Figure((7, height), dpi=72, layout="none"))
+        canvas = FigureCanvasSVG(Figure((7, height), dpi=72))
         draw(canvas.figure.subplots())
         # A figure with a layout engine of its own is measured twice and drawn twice.
         TightLayoutEngine(pad=0.4).execute(canvas.figure)
