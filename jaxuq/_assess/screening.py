@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._errors import listing, require
-from .._runs.agreement import UNLESS_SHARP, gradient_complaint
+from .._runs.agreement import REMEDY, gradient_complaint
 from .._runs.runs import Runs
 from .._surrogates.process.gaussian_process import require_suitable
 from .doubt import Doubt
@@ -46,9 +46,7 @@ def screen(
             )
         )
     if complaint := gradient_complaint(solved):
-        reason, _, remedy = complaint.rpartition(". Correct")
-        reason, passing = reason[0].lower() + reason[1:], UNLESS_SHARP in reason
-        faults.append(Doubt(reason, f"Correct{remedy}", passing=passing))
+        faults.append(Doubt(complaint.reason, REMEDY, passing=complaint.one_run))
         # The values alone give the better answer, if there are enough of them.
         with contextlib.suppress(ValueError):
             require_suitable((plain := solved.replace(gradient=None)).output(0))

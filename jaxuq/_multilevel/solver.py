@@ -13,6 +13,7 @@ from jaxtyping import Float
 from .._errors import outermost, require, warn
 from .._inputs.inputs import Inputs
 from .._sampling.first_trace import Findings, first_trace
+from .._sampling.host import median_point
 from .._sampling.model import call_model
 
 _ADVICE = "use run_study, which takes any solver. Multilevel passes h as a Python float"
@@ -35,7 +36,7 @@ def _doubt_a_constant(model: _OnMesh, inputs: Inputs) -> None:
         f"every sample. If it catches JAX's exceptions, rewrite it or {_ADVICE}."
     )
     if outermost():
-        x = np.array(inputs.from_normal(np.zeros(len(inputs))), float)
+        x = median_point(inputs)
         traced = jax.jit(lambda x: jnp.asarray(model(x)))(x)
         require(np.array_equal(traced, model(x), equal_nan=True), message)
     warn(message)

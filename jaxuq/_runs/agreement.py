@@ -34,8 +34,19 @@ _MOST_STEPS = 2 / 3
 _MOST_SWAPPED = 12
 # A rise below this share of the output may be rounding, even in float32.
 _ROUNDING = 1e-6
-# In the complaint about one run, which may just be the only one beyond a jump.
-UNLESS_SHARP = "unless the response turns very sharply there"
+REMEDY = "Correct them, or drop them with runs.replace(gradient=None)."
+
+
+class Complaint(NamedTuple):
+    """How gradients disagree with the values.
+
+    Attributes:
+        reason: What is wrong, as a clause.
+        one_run: Whether it rests on one run, which may just be the only one beyond a jump.
+    """
+
+    reason: str
+    one_run: bool
 
 
 class _Steps(NamedTuple):
@@ -72,11 +83,13 @@ def gradient_problems(runs: Runs) -> tuple[str, ...]:
         f"The gradient holds NaN or infinity in {len(rows)} of {len(runs)} runs: "
         f"{listing(rows)} (counting from 0). Those entries are left out of the fit."
     )
-    found = (missing if len(rows) else None, gradient_complaint(runs))
-    return tuple(problem for problem in found if problem)
+    found = [missing] if len(rows) else []
+    if complaint := gradient_complaint(runs):
+        found.append(f"{complaint.reason[0].upper()}{complaint.reason[1:]}. {REMEDY}")
+    return tuple(found)
 
 
-def gradient_complaint(runs: Runs) -> str | None:
+def gradient_complaint(runs: Runs) -> Complaint | None:
     """How the gradients disagree with the values, or None if that does not show.
 
     It takes four runs on one mesh with whole gradients, however many inputs there are.
@@ -108,12 +121,17 @@ def gradient_complaint(runs: Runs) -> str | None:
         values, slopes, dx = values / size, slopes / size, x[a] - x[b]
         mean, bend = (slopes[a] + slopes[b]) / 2, (slopes[a] - slopes[b]) / 2 * dx
         steps = _Steps(a, b, dx, values[a] - values[b], mean, bend, independent)
-        if cause := _cause(steps, slopes[whole], names):
-            which = f" of output {output}" * (y.size > n)
-            return (
-                f"The gradients{which} disagree with the values: {cause}. Correct them, "
-                "or drop them with runs.replace(gradient=None)."
+        harmless = max(_MATERIAL * _rms(steps.rise), _ROUNDING)
+        which = f" of output {output}" * (y.size > n)
+        disagree = f"the gradients{which} disagree with the values"
+        if (run := _odd_run(steps, harmless)) is not None:
+            return Complaint(
+                f"{disagree}: run {run} (counting from 0) contradicts its neighbours, "
+                "unless the response turns very sharply there",
+                one_run=True,
             )
+        if cause := _cause(steps, slopes[whole], names, harmless):
+            return Complaint(f"{disagree}: {cause}", one_run=False)
     return None
 
 
@@ -140,11 +158,11 @@ def _rms(values: np.ndarray) -> float:
 
 
 def _cause(
-    steps: _Steps, gradients: Float[np.ndarray, "n d"], names: Sequence[str]
+    steps: _Steps,
+    gradients: Float[np.ndarray, "n d"],
+    names: Sequence[str],
+    harmless: float,
 ) -> str | None:
-    harmless = max(_MATERIAL * _rms(steps.rise), _ROUNDING)
-    if (run := _odd_run(steps, harmless)) is not None:
-        return f"run {run} (counting from 0) contradicts its neighbours, {UNLESS_SHARP}"
     if (misfit := _rms(steps.misfit)) < harmless:
         return None
     for tried, mistake in enumerate(_mistakes(steps, names), 1):

@@ -158,13 +158,13 @@ def _hides_from_jax(model: Model, dimension: int) -> bool:
     return False
 
 
-def _median(inputs: Inputs) -> Float[np.ndarray, " d"]:
+def median_point(inputs: Inputs) -> Float[np.ndarray, " d"]:
     return np.array(inputs.from_normal(np.zeros(len(inputs))), float)
 
 
 def _probe(model: Model, inputs: Inputs, untraced: Exception) -> np.ndarray:
     """The output at the inputs' medians, if the model is one for the host."""
-    output = model(_median(inputs))
+    output = model(median_point(inputs))
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(output)):
         # It was meant for JAX, and would be thousands of times slower on the host.
         untraced.add_note("To run a model on the host, return NumPy numbers from it.")
@@ -175,7 +175,7 @@ def _probe(model: Model, inputs: Inputs, untraced: Exception) -> np.ndarray:
 
 def _warn_of_a_wait(model: Model, inputs: Inputs, calls: int) -> None:
     """Time a second call, which is free of imports and other work done only once."""
-    x, start = _median(inputs), time.perf_counter()
+    x, start = median_point(inputs), time.perf_counter()
     model(x)
     seconds = time.perf_counter() - start
     if seconds * calls > _PATIENCE_SECONDS:

@@ -84,7 +84,8 @@ def test_a_bad_value_among_several_outputs():
     runs = ridge("smooth", 20, 2)
     y = np.c_[runs.y, runs.y + 9 * (np.arange(20) == 7)]
     both = uq.Runs(runs.x, y, gradient=np.stack([runs.gradient] * 2, axis=1))
-    assert "of output 1 disagree with the values: run 7 " in gradient_complaint(both)
+    reason, one_run = gradient_complaint(both)
+    assert "of output 1 disagree with the values: run 7 " in reason and one_run
 
 
 def test_mesh_error_and_gaps_are_no_disagreement():

@@ -28,7 +28,7 @@ from .additive import Additive
 from .kernel import Hyperparameters, Scalar, Sizes, variogram, variogram_slope
 
 Point = Float[Array, " d"]
-Runs = Float[Any, "n d"]
+Points = Float[Any, "n d"]
 Weights = Float[Any, " n"]
 # One entry for each input. XLA fuses these, but would store an array of them.
 Entries = Iterable[Any]
@@ -114,9 +114,9 @@ class Continuum(NamedTuple):
     def of(
         cls,
         hyper: Hyperparameters,
-        runs: Runs,
+        runs: Points,
         weights: Weights,
-        slope_weights: Runs | None,
+        slope_weights: Points | None,
         offset: Scalar,
     ) -> "Continuum":
         xp, d = namespace(hyper, runs, weights), runs.shape[1]
@@ -208,10 +208,10 @@ def coupling(
     anchor: Point,
     u: Point,
     s: Float[Array, "1 sizes"],
-    runs: Runs,
+    runs: Points,
     t: Sizes,
     weights: Weights,
-    slope_weights: Runs | None,
+    slope_weights: Points | None,
 ) -> Scalar:
     """`kernel.coupling(hyper, anchor, u[None], s, runs, t) @ weights`."""
     point, inverse = list(u), jnp.exp(-2 * hyper.coupling_length)
